@@ -1,0 +1,1 @@
+"""Bench calibration of lenses, mounts and wheels, and the printables that it needs."""

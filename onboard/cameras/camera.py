@@ -1,0 +1,26 @@
+"""What the rest of the robot knows of a camera."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Image = NDArray[np.uint8]
+
+
+@dataclass(frozen=True)
+class Frame:
+    image: Image  # grey, (height, width)
+    time_s: float  # the middle of the middle row's exposure, on the loop's clock
+    readout_s: float = 0.0  # from the first row to the last; zero for a global shutter, or where unknown
+
+
+class Camera(Protocol):
+    def read(self, timeout_s: float) -> Frame | None:
+        """The newest frame not yet returned, or None if none comes in time. Older ones are dropped."""
+
+    def problem(self) -> str:
+        """Why no frames are coming, and the fix; empty while they come."""
+
+    def close(self) -> None: ...

@@ -1,0 +1,1 @@
+"""The pure controller: `step(inputs) -> command`."""

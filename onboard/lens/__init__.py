@@ -1,0 +1,1 @@
+"""Lens models, and the calibration files that hold them."""

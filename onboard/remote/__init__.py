@@ -1,0 +1,1 @@
+"""The HTTP API through which a laptop watches, starts and stops a robot."""

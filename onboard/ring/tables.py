@@ -1,0 +1,98 @@
+"""The ring file's tables. Each field's annotation is its validation; docs/ring-file.md explains them."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from firmware_bridge.settings import Drive, MotorSettings
+from onboard.cameras.settings import CameraSettings, Offset, Turn
+from onboard.log.settings import LogSettings
+from onboard.remote.settings import FleetSettings
+
+FORMAT = 1
+MAX_ROBOTS = 500
+MAX_CAMERAS = 8
+
+# The detector's three other families need 5 to 8 GB for their tables, so they are not offered.
+Family = Literal["tag36h11", "tag25h9", "tag16h5", "tagCircle21h7", "tagStandard41h12"]
+FAMILY_IDS = {"tag36h11": 587, "tag25h9": 35, "tag16h5": 30, "tagCircle21h7": 38, "tagStandard41h12": 2115}
+
+Seconds = Annotated[float, Meta(ge=0, le=86_400)]
+Error = Annotated[float, Meta(ge=-0.5, le=0.5)]
+Share = Annotated[float, Meta(ge=0, le=1)]
+Place = Annotated[float, Meta(ge=-200, le=200)]
+Heading = Annotated[float, Meta(ge=-3600, le=3600)]
+
+
+class Formation(Struct, frozen=True):
+    angles_deg: Annotated[tuple[float, ...], Meta(max_length=MAX_ROBOTS)]
+    law: Literal["cosine", "signed"] = "cosine"
+    exponent: Annotated[float, Meta(gt=0, le=1)] = 1.0
+    gain: Annotated[float, Meta(gt=0, le=100)] = 0.5
+
+
+class Control(Struct, frozen=True):
+    rate_hz: Annotated[float, Meta(ge=5, le=200)] = 30.0
+    start: Literal["auto", "manual"] = "auto"
+    clearance_m: Annotated[float, Meta(ge=0.01, le=3)] = 0.1
+
+
+class Tags(Struct, frozen=True):
+    family: Family = "tag36h11"
+    first_id: Annotated[int, Meta(ge=0)] = 0
+    faces: Annotated[int, Meta(ge=1, le=12)] = 4
+    size_m: Annotated[float, Meta(ge=0.005, le=1)] = 0.10
+    offset_m: Annotated[float, Meta(ge=0, le=1)] = 0.0625
+    height_m: Annotated[float, Meta(gt=0, le=3)] = 0.22
+
+    def id_of(self, robot: int, face: int) -> int:
+        return self.first_id + (robot - 1) * self.faces + face
+
+
+class Event(Struct, frozen=True):
+    kind: Literal["push", "cover", "off", "slip", "drop_frames"]
+    robot: Annotated[int, Meta(ge=1)]
+    at_s: Seconds = 0.0
+    until_s: Seconds | None = None
+    by_m: tuple[Offset, Offset] = (0.0, 0.0)
+    turn_deg: Turn = 0.0
+    share: Share = 0.5
+
+
+class Sim(Struct, frozen=True):
+    """The simulated world. The controller never reads this table."""
+
+    start: tuple[tuple[Place, Place, Heading], ...] | None = None
+    side_m: Annotated[float, Meta(ge=0.05, le=20)] = 1.0
+    scatter: Share = 0.1
+    headings: Literal["facing", "random"] = "facing"
+    duration_s: Annotated[float, Meta(gt=0, le=86_400)] | None = None
+    events: Annotated[tuple[Event, ...], Meta(max_length=10_000)] = ()
+    # The rest can differ by robot, under [robots.N.sim].
+    latency_s: Annotated[float, Meta(ge=0, le=2)] = 0.066
+    motor_lag_s: Annotated[float, Meta(ge=0, le=2)] = 0.1
+    focal_error: Error = 0.0
+    mount_error_deg: tuple[Turn, Turn, Turn] = (0.0, 0.0, 0.0)
+    mount_error_m: tuple[Offset, Offset, Offset] = (0.0, 0.0, 0.0)
+    tower_size_error: Error = 0.0
+    tower_height_error_m: Offset = 0.0
+    wheel_error: Error = 0.0
+    track_error: Error = 0.0
+    dead_zone_mps: Annotated[float, Meta(ge=0, le=1)] = 0.0
+    corner_noise_px: Annotated[float, Meta(ge=0, le=5)] = 0.05
+
+
+class Tables(Struct, frozen=True):
+    """Every table, as one robot sees them once its [robots.N.*] overrides are applied."""
+
+    formation: Formation
+    control: Control = Control()
+    tags: Tags = Tags()
+    cameras: Annotated[tuple[CameraSettings, ...], Meta(min_length=1, max_length=MAX_CAMERAS)] = (
+        CameraSettings(),
+    )
+    drive: Drive = Drive()
+    motors: MotorSettings = MotorSettings()
+    log: LogSettings = LogSettings()
+    fleet: FleetSettings = FleetSettings()
+    sim: Sim = Sim()

@@ -1,0 +1,1 @@
+"""From a grey frame to the towers in it."""

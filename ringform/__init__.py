@@ -1,0 +1,1 @@
+"""The `ringform` command and the tools that run on a laptop."""

@@ -1,0 +1,74 @@
+"""The command line. A verb's module is imported only when it runs, so `--help` appears at once."""
+
+import importlib
+import os
+
+import click
+
+from onboard.errors import BadInput
+
+VERBS = {
+    "demo": "Simulate a bundled ring from rendered frames, and write its report.",
+    "init": "Write a commented ring.toml.",
+    "check": "Say whether a ring can work on its robots, and what to change.",
+    "sim": "Simulate a ring.",
+    "sweep": "Run many seeded simulations.",
+    "print": "Make true-scale PDFs of towers and calibration boards.",
+    "calibrate": "Calibrate a lens, a camera mount or the wheels.",
+    "lens": "Describe a lens file.",
+    "bearings": "Read bearings from images, a folder or a video.",
+    "bench": "Measure the vision pipeline on this machine.",
+    "motors": "Test or stop a robot's motors.",
+    "hil": "Be the world for real controller processes.",
+    "card": "Prepare a robot's SD card.",
+    "doctor": "Check the robot that this runs on.",
+    "run": "Run the onboard controller.",
+    "fleet": "Start, stop and query every robot from a laptop.",
+    "console": "Watch and operate the ring in a browser.",
+    "replay": "Run a flight log through the controller again.",
+    "report": "Draw flight logs.",
+}
+
+
+class Refusal(click.ClickException):
+    exit_code = 2
+
+
+class Verbs(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(VERBS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in VERBS:
+            return None
+        command: click.Command = importlib.import_module(f"ringform.verbs.{cmd_name}").command
+        return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(VERBS.items()))
+
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except BadInput as error:
+            raise Refusal(str(error)) from error
+        except OSError as error:
+            if error.filename is None:
+                raise
+            raise Refusal(f"{error.filename}: {error.strerror}. Check the path and its permissions.") from error
+
+
+@click.group(cls=Verbs, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="ringform")
+def main() -> None:
+    """Hold a ring of camera robots in formation, from bearings alone.
+
+    \b
+    Example:
+      ringform init --shape square && ringform sim ring.toml
+    """
+
+
+# Our matrices are tiny, and idle BLAS threads spin on cores that the detector needs.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -1,0 +1,1 @@
+"""The simulated world: robots, cameras, sweeps and hardware in the loop."""

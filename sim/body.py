@@ -1,0 +1,37 @@
+"""A robot as it was really built, which is not quite what its ring file says."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from msgspec.structs import replace
+
+from onboard.geometry import Mount, rotation
+from onboard.lens.model import Lens
+from onboard.ring.ring import Robot
+from onboard.ring.tables import Sim, Tags
+
+
+@dataclass(frozen=True)
+class Body:
+    number: int
+    radius_m: float
+    tags: Tags
+    lenses: tuple[Lens, ...]
+    mounts: tuple[Mount, ...]
+
+
+def build_body(robot: Robot, lenses: tuple[Lens, ...], errors: Sim) -> Body:
+    """The truth about `robot`: its stated lenses, mounts and tower, with the errors of [sim] applied."""
+    scale = 1 + errors.tower_size_error
+    tags = replace(
+        robot.tags,
+        size_m=robot.tags.size_m * scale,
+        offset_m=robot.tags.offset_m * scale,
+        height_m=robot.tags.height_m + errors.tower_height_error_m,
+    )
+    mounts = tuple(
+        Mount(mount.position_m + np.array(errors.mount_error_m), rotation(errors.mount_error_deg) @ mount.rotation)
+        for mount in map(Mount.of, robot.cameras)
+    )
+    true_lenses = tuple(lens.with_focal_scale(1 + errors.focal_error) for lens in lenses)
+    return Body(robot.number, robot.drive.radius_m, tags, true_lenses, mounts)
