@@ -1,0 +1,99 @@
+"""A camera made from a stream: a thread that keeps only the newest frame, and reconnects."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Protocol
+
+from onboard.cameras.camera import Frame
+from onboard.cameras.decode import Undecodable
+
+# Soon enough that a replugged camera is hardly missed, and no load on one that stays away.
+RETRY_S = 0.25
+# After this long without a frame, even a 5 fps camera has missed one, and it is time to say why.
+QUIET_S = 0.25
+# A stream that is stuck inside a driver is left to end with the process.
+CLOSE_S = 1.0
+
+# A frame that has arrived. It is decoded only if it is still the newest when someone asks for one.
+Arrival = Callable[[], Frame]
+
+
+class Lost(Exception):
+    """Why the stream gives no frames, and the fix."""
+
+
+class Stream(Protocol):
+    name: str
+
+    def arrivals(self) -> Iterator[Arrival | Lost]:
+        """Connect, then yield each frame as it comes, or a complaint. Raise Lost to be connected again."""
+
+    def interrupt(self) -> None:
+        """Called from another thread, to end a wait inside `arrivals` if that is possible."""
+
+
+class LiveCamera:
+    def __init__(self, stream: Stream) -> None:
+        self._stream = stream
+        self._news = threading.Condition()
+        self._newest: Arrival | None = None
+        self._failure: Exception | None = None
+        self._complaint = ""
+        self._good_s: float | None = None
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._receive, name="camera", daemon=True)
+        self._thread.start()
+
+    def read(self, timeout_s: float) -> Frame | None:
+        deadline_s = time.monotonic() + timeout_s
+        while True:
+            with self._news:
+                self._news.wait_for(lambda: self._newest or self._failure, deadline_s - time.monotonic())
+                arrival, self._newest = self._newest, None
+            if self._failure:
+                raise self._failure
+            if arrival is None:
+                return None
+            try:
+                frame = arrival()
+            except Undecodable:
+                self._complaint = "its frames are damaged or too large. Check the camera and its cable."
+            else:
+                self._good_s, self._complaint = time.monotonic(), ""
+                return frame
+
+    def problem(self) -> str:
+        if self._good_s is not None and time.monotonic() - self._good_s < QUIET_S:
+            return ""
+        silence = "no frame has come yet." if self._good_s is None else "frames have stopped coming."
+        return f"{self._stream.name}: {self._complaint or f'{silence} Check the camera and its cable.'}"
+
+    def close(self) -> None:
+        self._closing.set()
+        self._stream.interrupt()
+        self._thread.join(CLOSE_S)
+
+    def _receive(self) -> None:
+        try:
+            while not self._closing.is_set():
+                try:
+                    self._follow()
+                except Lost as lost:
+                    self._complaint = str(lost)
+                self._closing.wait(RETRY_S)
+        except Exception as error:
+            with self._news:
+                self._failure = error
+                self._news.notify_all()
+
+    def _follow(self) -> None:
+        for arrival in self._stream.arrivals():
+            if self._closing.is_set():
+                return
+            if isinstance(arrival, Lost):
+                self._complaint = str(arrival)
+                continue
+            with self._news:
+                self._newest = arrival
+                self._news.notify_all()

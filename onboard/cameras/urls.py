@@ -1,0 +1,24 @@
+"""Camera URLs."""
+
+import re
+from urllib.parse import SplitResult, urlsplit
+
+from onboard.errors import BadInput
+
+
+def without_password(url: str) -> str:
+    """For messages, which go to logs and to the console."""
+    return re.sub(r"(?i)([?&](?:pass\w*|pwd|token)=)[^&]*", r"\1...", re.sub(r"://.*@", "://", url))
+
+
+def split_url(url: str) -> SplitResult:
+    try:
+        parts = urlsplit(url)
+        if parts.port != 0 and re.fullmatch(rb"[\w.:%-]+", (parts.hostname or "").encode("idna")):
+            return parts
+    except ValueError:
+        pass
+    raise BadInput(
+        f'cameras.source "{without_password(url)}" has no usable host and port. '
+        'Write it like "http://camera.local:8080/stream".'
+    )
