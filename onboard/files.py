@@ -80,4 +80,6 @@ def write_atomically(path: Path, data: bytes, mode: int = 0o666) -> None:
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
-        raise BadInput(f"{path}: cannot write: {error.strerror}. Check the folder and its free space.") from error
+        raise BadInput(
+            f"{path}: cannot write: {error.strerror}. Check the folder and its free space."
+        ) from error

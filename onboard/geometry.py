@@ -37,7 +37,9 @@ class Mount:
 
     @classmethod
     def of(cls, camera: CameraSettings) -> "Mount":
-        return cls(np.array(camera.position_m, dtype=np.float64), rotation(camera.rpy_deg) @ _LEVEL_AND_FORWARD)
+        return cls(
+            np.array(camera.position_m, dtype=np.float64), rotation(camera.rpy_deg) @ _LEVEL_AND_FORWARD
+        )
 
 
 def tower_corners(tags: Tags) -> Floats:
@@ -50,4 +52,6 @@ def tower_corners(tags: Tags) -> Floats:
     up = np.array([0.0, 0.0, 1.0])
     right = np.cross(up, outward)
     across, along = np.array([[-1, 1, 1, -1], [-1, -1, 1, 1]])[:, :, None] * tags.size_m / 2
-    return np.asarray(outward * tags.offset_m + right * across + up * (tags.height_m + along), dtype=np.float64)
+    return np.asarray(
+        outward * tags.offset_m + right * across + up * (tags.height_m + along), dtype=np.float64
+    )

@@ -56,7 +56,9 @@ class Verbs(click.Group):
         except OSError as error:
             if error.filename is None:
                 raise
-            raise Refusal(f"{error.filename}: {error.strerror}. Check the path and its permissions.") from error
+            raise Refusal(
+                f"{error.filename}: {error.strerror}. Check the path and its permissions."
+            ) from error
 
 
 @click.group(cls=Verbs, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})

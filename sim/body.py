@@ -30,7 +30,10 @@ def build_body(robot: Robot, lenses: tuple[Lens, ...], errors: Sim) -> Body:
         height_m=robot.tags.height_m + errors.tower_height_error_m,
     )
     mounts = tuple(
-        Mount(mount.position_m + np.array(errors.mount_error_m), rotation(errors.mount_error_deg) @ mount.rotation)
+        Mount(
+            mount.position_m + np.array(errors.mount_error_m),
+            rotation(errors.mount_error_deg) @ mount.rotation,
+        )
         for mount in map(Mount.of, robot.cameras)
     )
     true_lenses = tuple(lens.with_focal_scale(1 + errors.focal_error) for lens in lenses)
