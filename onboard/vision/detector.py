@@ -1,0 +1,182 @@
+"""pupil-apriltags, made safe: every way in which it crashes, misleads or prints is handled here.
+
+Its Python class is used only to load the C library and build a family's table. Calls go straight to the
+library, which is several times cheaper on small windows and reaches settings that the class hides.
+"""
+
+import ctypes
+import sys
+import threading
+from typing import Any, NamedTuple
+
+import numpy as np
+from pupil_apriltags import bindings
+
+from onboard.cameras.camera import Image
+
+Point = tuple[float, float]
+
+# A tag cut by the edge of a frame or window is still reported, up to 5 px out of place.
+EDGE_PX = 8
+# The library kills the process on an image that is under 4 px a side once decimated.
+MIN_SIDE_PX = 32
+MIN_DECIMATED_PX = 8
+# The library's own default: the grey levels between black and white below which a patch is flat.
+FAINTEST = 5
+# The library's documented default, which its Python class truncates to zero. It decodes smaller tags.
+_SHARPENING = 0.25
+# Correcting more bits than this makes a family see tags in clutter.
+_MAX_WRONG_BITS = {"tag36h11": 2, "tagStandard41h12": 2, "tag25h9": 1, "tagCircle21h7": 0, "tag16h5": 0}
+
+
+class Detection(NamedTuple):
+    id: int
+    corners_px: tuple[Point, ...]  # bottom-left, bottom-right, top-right, top-left; OpenCV's pixel centres
+    wrong_bits: int
+
+
+class _Settings(ctypes.Structure):
+    """The start of `apriltag_detector` in AprilTag 3.1.0, which is why pyproject.toml pins the version."""
+
+    _fields_ = (
+        ("nthreads", ctypes.c_int),
+        ("quad_decimate", ctypes.c_float),
+        ("quad_sigma", ctypes.c_float),
+        ("refine_edges", ctypes.c_int),
+        ("decode_sharpening", ctypes.c_double),
+        ("debug", ctypes.c_int),
+        ("min_cluster_pixels", ctypes.c_int),
+        ("max_nmaxima", ctypes.c_int),
+        ("critical_rad", ctypes.c_float),
+        ("cos_critical_rad", ctypes.c_float),
+        ("max_line_fit_mse", ctypes.c_float),
+        ("min_white_black_diff", ctypes.c_int),
+    )
+
+
+class _Pixels(ctypes.Structure):
+    _fields_ = (
+        ("width", ctypes.c_int),
+        ("height", ctypes.c_int),
+        ("stride", ctypes.c_int),
+        ("buf", ctypes.c_void_p),
+    )
+
+
+class _Loader(bindings.Detector):  # type: ignore[misc]
+    def __del__(self) -> None:
+        """Free nothing: the stock destructor uses freed memory, and the table lasts as long as the process."""
+
+
+class Detector:
+    """Finds the tags of one family. Any number of threads may share it; get it from `detector_for`."""
+
+    def __init__(self, family: str) -> None:
+        loader = _Loader(families=family)
+        self._library = loader.libc
+        self._family = loader.tag_families[family]
+        self._library.apriltag_detector_create.restype = ctypes.POINTER(_Settings)
+        self._library.apriltag_detector_detect.restype = ctypes.POINTER(bindings._ZArray)
+        self._library.apriltag_detections_destroy.restype = None
+        # A C detector crashes if two threads are in it, so each call borrows one. They share the table.
+        self._idle: list[Any] = []
+        layout = self._family.contents
+        self.max_wrong_bits = _MAX_WRONG_BITS[family]
+        self.cells: int = layout.width_at_border  # across the detected square
+        self.extent: float = layout.total_width / layout.width_at_border  # of the whole tag, in squares
+        self.dark_inside: bool = not layout.reversed_border
+
+    def detect(
+        self,
+        image: Image,
+        decimate: int = 1,
+        contrast: int = FAINTEST,
+        smallest_px: float = 0.0,
+        origin: tuple[int, int] = (0, 0),
+    ) -> list[Detection]:
+        """The tags that lie clear of the image's edge. `origin` is added to their corners.
+
+        Squares are sought in every `decimate`th pixel, and only if they have at least `contrast` grey
+        levels and sides of about `smallest_px`. Each saves time; none makes the corners worse.
+        """
+        if image.ndim != 2 or image.dtype != np.uint8:
+            raise ValueError(f"the detector needs an 8-bit grey image, not {image.dtype} {image.shape}")
+        height, width = image.shape
+        if min(width, height) < MIN_SIDE_PX:
+            return []
+        # Other than 1.5, a fraction silently finds nothing.
+        decimate = max(1, min(int(decimate), min(width, height) // MIN_DECIMATED_PX))
+        image = np.ascontiguousarray(image)
+        try:
+            handle = self._idle.pop()
+        except IndexError:
+            handle = self._create()
+        settings = handle.contents
+        settings.quad_decimate = decimate
+        settings.min_white_black_diff = contrast
+        # An outline has about three boundary points for each pixel of its length.
+        settings.min_cluster_pixels = max(5, int(8 * smallest_px / decimate))
+        pixels = _Pixels(width, height, width, image.ctypes.data)
+        results = self._library.apriltag_detector_detect(handle, ctypes.byref(pixels))
+        self._idle.append(handle)
+
+        # The library puts integers at the corners of pixels, and OpenCV at their centres.
+        left, top = origin[0] - 0.5, origin[1] - 0.5
+        found = []
+        array = results.contents
+        for index in range(array.size):
+            address = ctypes.c_void_p.from_address(array.data + index * array.el_sz).value
+            raw = bindings._ApriltagDetection.from_address(address)
+            corners = tuple(
+                [
+                    (x + left, y + top)
+                    for x, y in (point[:] for point in raw.p[:])
+                    if EDGE_PX <= x <= width - EDGE_PX and EDGE_PX <= y <= height - EDGE_PX
+                ]
+            )
+            if len(corners) == 4 and raw.hamming <= self.max_wrong_bits:
+                found.append(Detection(raw.id, corners, raw.hamming))
+        self._library.apriltag_detections_destroy(results)
+        return found
+
+    def _create(self) -> Any:
+        handle = self._library.apriltag_detector_create()
+        settings = handle.contents
+        if (settings.max_nmaxima, settings.max_line_fit_mse, settings.min_white_black_diff) != (
+            10,
+            10,
+            FAINTEST,
+        ):
+            raise RuntimeError("This is not the pupil-apriltags that ringform pins. Reinstall ringform.")
+        self._library.apriltag_detector_add_family_bits(handle, self._family, 2)
+        settings.nthreads, settings.refine_edges, settings.decode_sharpening = 1, 1, _SHARPENING
+        return handle
+
+
+_detectors: dict[str, Detector] = {}
+_building = threading.Lock()
+
+
+def detector_for(family: str) -> Detector:
+    """The process's one detector for `family`. Its table takes up to 170 MB, so every camera shares it."""
+    if family not in _MAX_WRONG_BITS:
+        raise ValueError(f"unknown tag family {family!r}")
+    with _building:
+        if family not in _detectors:
+            _divert_c_output()
+            _detectors[family] = Detector(family)
+        return _detectors[family]
+
+
+def _divert_c_output() -> None:
+    """Send what C code prints to standard error: the library's warnings would break the JSON on stdout."""
+    if sys.platform == "win32":
+        return
+    libc = ctypes.CDLL(None)
+    if sys.platform == "darwin":
+        out, error = "__stdoutp", "__stderrp"
+    elif hasattr(libc, "gnu_get_libc_version"):  # in other C libraries the streams are constants
+        out, error = "stdout", "stderr"
+    else:
+        return
+    ctypes.c_void_p.in_dll(libc, out).value = ctypes.c_void_p.in_dll(libc, error).value

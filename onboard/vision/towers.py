@@ -1,0 +1,133 @@
+"""From tags to the axes of the towers that carry them."""
+
+import math
+from collections.abc import Sequence
+
+from onboard.geometry import Floats, Mount
+from onboard.ring.ring import Robot
+from onboard.ring.tables import Tags
+from onboard.vision.faces import Face, measure_face
+from onboard.vision.sight import Sighting
+
+# Faces are of one tower if each puts its axis this near to the common one: across the line of sight in
+# tag sizes, and along it as a share of the range. A tower built a centimetre wrong needs a third of each.
+MAX_SIDESTEP = 0.35
+MAX_RANGE_SPREAD = 0.15
+# And if each is as wide as the tower's yaw makes it, to this share of its height.
+MAX_WIDTH_MISFIT = 0.3
+
+
+class TowerFinder:
+    """Finds the other robots' towers among the tags that one camera sees. It keeps no state."""
+
+    def __init__(self, robot: Robot, mount: Mount) -> None:
+        self._towers = robot.towers
+        self._to_body = mount.rotation.T.copy()
+        self._x_m, self._y_m, z_m = mount.position_m.tolist()
+        self._owners = {
+            tags.id_of(number, side): (number, side, tags.size_m, tags.height_m - z_m)
+            for number, tags in enumerate(robot.towers, 1)
+            if number != robot.number
+            for side in range(tags.faces)
+        }
+
+    def owner(self, tag_id: int) -> int | None:
+        """The other robot that carries this id, if any does."""
+        return self._owners[tag_id][0] if tag_id in self._owners else None
+
+    def locate(self, ids: Sequence[int], rays: Floats, times_s: Sequence[float]) -> tuple[Sighting, ...]:
+        """The towers, by robot number. `rays` is (tags, 4, 3): the corners in the optical frame.
+
+        Tags that cannot be on another robot's tower are left out. A robot whose tags do not fit one
+        tower is listed once for each place.
+        """
+        if len(ids) == 0:
+            return ()
+        seen: dict[int, list[Face]] = {}
+        in_body = (rays @ self._to_body).tolist()
+        for tag_id, corners, time_s in zip(ids, in_body, times_s, strict=True):
+            if owner := self._owners.get(tag_id):
+                number, side, size_m, rise_m = owner
+                if face := measure_face(side, time_s, corners, size_m, rise_m):
+                    seen.setdefault(number, []).append(face)
+        sightings = []
+        for number in sorted(seen):
+            for (x_m, y_m), faces in _places(seen[number], self._towers[number - 1]):
+                time_s = sum([face.time_s for face in faces]) / len(faces)
+                sightings.append(Sighting(number, self._x_m + x_m, self._y_m + y_m, time_s, len(faces)))
+        return tuple(sightings)
+
+
+def _places(faces: list[Face], tags: Tags) -> list[tuple[tuple[float, float], list[Face]]]:
+    """The faces in groups that each fit one tower, with that tower's axis from the camera."""
+    if len(faces) > 1 and (axis := _common_axis(faces, tags)):
+        return [(axis, faces)]
+    places: list[tuple[tuple[float, float], list[Face]]] = []
+    for face in faces:
+        for at, (_, group) in enumerate(places):
+            if axis := _common_axis([*group, face], tags):
+                places[at] = (axis, [*group, face])
+                break
+        else:
+            places.append((_axis(face, _lone_turn(face), tags), [face]))
+    return places
+
+
+def _lone_turn(face: Face) -> float:
+    """How far a face seen alone is turned from the line of sight.
+
+    Its width tells the size of the turn well, except face-on, and never the sign. The sine is noisier but
+    has both. The width's weight falls smoothly to zero where the sign is in doubt, so the answer cannot jump.
+    """
+    sin = face.sin
+    from_width = math.copysign(math.sqrt(max(0.0, 1 - face.cos * face.cos)), sin)
+    doubt = face.cos_variance / face.sin_variance + face.sin_variance
+    sin += (from_width - sin) * sin * sin / (sin * sin + doubt)
+    return math.asin(max(-1.0, min(1.0, sin)))
+
+
+def _common_axis(faces: list[Face], tags: Tags) -> tuple[float, float] | None:
+    """The axis of the one tower that shows all these faces, or None if there is no such tower."""
+    if len({face.side for face in faces}) < len(faces):
+        return None
+    # Each face is turned by yaw + phase, so its cosine and sine are linear in those of the yaw.
+    phases = [face.side * math.tau / tags.faces - face.azimuth_rad for face in faces]
+    cc = cs = ss = towards_c = towards_s = 0.0
+    for face, phase in zip(faces, phases, strict=True):
+        c, s = math.cos(phase), math.sin(phase)
+        by_cos, by_sin = 1 / face.cos_variance, 1 / face.sin_variance
+        cc += by_cos * c * c + by_sin * s * s
+        ss += by_cos * s * s + by_sin * c * c
+        cs += (by_sin - by_cos) * c * s
+        towards_c += by_cos * face.cos * c + by_sin * face.sin * s
+        towards_s += by_sin * face.sin * c - by_cos * face.cos * s
+    yaw = math.atan2(cc * towards_s - cs * towards_c, ss * towards_c - cs * towards_s)
+
+    # Weighing by width also cancels an error in offset_m, which moves two faces' axes opposite ways.
+    x_m = y_m = total = 0.0
+    axes = []
+    for face, phase in zip(faces, phases, strict=True):
+        if abs(math.cos(yaw + phase) - face.cos) > MAX_WIDTH_MISFIT:
+            return None
+        axes.append(axis := _axis(face, yaw + phase, tags))
+        x_m += face.cos * axis[0]
+        y_m += face.cos * axis[1]
+        total += face.cos
+    x_m, y_m = x_m / total, y_m / total
+    range_m = math.hypot(x_m, y_m)
+    for x, y in axes:
+        if abs(x * y_m - y * x_m) > MAX_SIDESTEP * tags.size_m * range_m:
+            return None
+        if abs(x * x_m + y * y_m - range_m * range_m) > MAX_RANGE_SPREAD * range_m * range_m:
+            return None
+    return x_m, y_m
+
+
+def _axis(face: Face, turn_rad: float, tags: Tags) -> tuple[float, float]:
+    """From the camera to the axis behind this face, in body axes."""
+    sin = math.sin(turn_rad)
+    ahead_m = face.depth_m + tags.offset_m * math.cos(turn_rad)
+    # The nearer half of a turned tag looks wider, so its centre is not midway between its edges.
+    left_m = face.depth_m * face.left + (tags.offset_m - face.width * tags.size_m / 4) * sin
+    c, s = math.cos(face.azimuth_rad), math.sin(face.azimuth_rad)
+    return c * ahead_m - s * left_m, s * ahead_m + c * left_m
