@@ -1,0 +1,1 @@
+"""Whole camera frames of the simulated world."""

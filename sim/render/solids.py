@@ -1,0 +1,182 @@
+"""Draws another robot into a frame, by casting each pixel's own ray, so that any lens is exact."""
+
+import math
+from functools import lru_cache
+
+import cv2
+import numpy as np
+
+from onboard.cameras.camera import Image
+from onboard.ring.tables import Family
+from onboard.tag_images import square_cells, tag_image, total_cells
+from sim.body import Body
+from sim.render.shape import Shape, Wall, shape_of
+from sim.render.view import Singles, View, Window
+
+_PAPER, _INK, _PEDESTAL, _LID, _CHASSIS = 220.0, 28.0, 95.0, 175.0, 60.0
+# A sharp lens on a small sensor. It comes on top of each pixel's own width.
+_BLUR = cv2.getGaussianKernel(5, 0.6).astype(np.float32)
+# Rays that miss a wall by more cells than this count as missing it by this many, which keeps them finite.
+_FAR_CELLS = 1000.0
+
+
+def draw_robot(
+    image: Image,
+    view: View,
+    body: Body,
+    place_m: tuple[float, float, float],
+    turn_rad: float,
+    heading_rad: float,
+) -> None:
+    """`place_m` runs from the camera to the floor under the robot, and `turn_rad` is its heading, both in
+    the viewer's body axes. `heading_rad` is its heading in the world, where the light is."""
+    shape = shape_of(body.tags)
+    from_above = -place_m[2] > shape.chassis_top_m
+    if from_above:
+        _chassis(image, view, body.radius_m, shape, place_m)
+    _tower(image, view, body, shape, place_m, turn_rad, heading_rad)
+    if not from_above:
+        _chassis(image, view, body.radius_m, shape, place_m)
+
+
+def _chassis(
+    image: Image, view: View, radius_m: float, shape: Shape, place_m: tuple[float, float, float]
+) -> None:
+    x_m, y_m, floor_m = place_m
+    top_m = floor_m + shape.chassis_top_m
+    window = view.window(x_m, y_m, radius_m, floor_m, top_m)
+    if window is None:
+        return
+    axes = np.array([[x_m, y_m, 0], [-y_m, x_m, 0], [0, 0, 1]], np.float64)
+    toward, beside, up = view.along(window, axes)
+    # A ray is inside the endless cylinder from (toward - chord) / level to (toward + chord) / level.
+    level = 1.000001 - up * up
+    chord_squared = radius_m**2 * level - beside * beside
+    chord = np.sqrt(np.abs(chord_squared))
+    rise = up / level
+    enters_m, leaves_m = (toward - chord) * rise, (toward + chord) * rise
+    hit = (chord_squared > 0) & (toward > 0) & (enters_m > floor_m) & (np.minimum(enters_m, leaves_m) < top_m)
+    cover = hit.astype(np.float32)
+    grey = chord * (_CHASSIS / 2 / radius_m) + _CHASSIS / 2
+    grey[enters_m > top_m] = 2 * _CHASSIS
+    _lay(image, window, grey * cover, cover)
+
+
+def _tower(
+    image: Image,
+    view: View,
+    body: Body,
+    shape: Shape,
+    place_m: tuple[float, float, float],
+    turn_rad: float,
+    heading_rad: float,
+) -> None:
+    x_m, y_m, floor_m = place_m
+    top_m = floor_m + shape.tower_top_m
+    window = view.window(x_m, y_m, shape.tower_radius_m, floor_m + shape.chassis_top_m, top_m)
+    if window is None:
+        return
+    layers = [_lid(view, window, shape, (x_m, y_m, top_m), turn_rad)] if top_m < 0 else []
+    for wall in shape.walls:
+        light = 0.9 + 0.1 * math.cos(heading_rad + wall.facing_rad - 1)
+        if layer := _wall(view, window, body, shape, wall, place_m, turn_rad, light):
+            layers.append(layer)
+    if layers:
+        # The near sides of a convex solid never overlap, so their shares of a pixel add up.
+        grey, cover = layers[0]
+        for more_grey, more_cover in layers[1:]:
+            grey += more_grey
+            cover += more_cover
+        _lay(image, window, grey, cover)
+
+
+def _wall(
+    view: View,
+    window: Window,
+    body: Body,
+    shape: Shape,
+    wall: Wall,
+    place_m: tuple[float, float, float],
+    turn_rad: float,
+    light: float,
+) -> tuple[Singles, Singles] | None:
+    """Grey times cover, and cover: the share of each pixel that the wall fills. None if it faces away."""
+    tags = body.tags
+    x_m, y_m, floor_m = place_m
+    cos, sin = math.cos(turn_rad + wall.facing_rad), math.sin(turn_rad + wall.facing_rad)
+    depth_m = -(x_m * cos + y_m * sin) - wall.offset_m
+    if depth_m < 1e-3 or wall.half_width_m == 0:
+        return None
+    cell_m, cells = tags.size_m / square_cells(tags.family), total_cells(tags.family)
+    # The homography from a ray to cells right of, and below, the middle of the wall's top edge.
+    right_m, down_m = x_m * sin - y_m * cos, floor_m + shape.tower_top_m
+    axes = np.array(
+        [
+            [-sin * depth_m - cos * right_m, cos * depth_m - sin * right_m, 0],
+            [-cos * down_m, -sin * down_m, -depth_m],
+            [-cos * cell_m, -sin * cell_m, 0],
+        ]
+    )
+    products = view.along(window, axes)
+    at = products[:2]
+    at /= np.maximum(products[2], np.float32(1e-12))
+    at.clip(-_FAR_CELLS, _FAR_CELLS, out=at)
+    sharpness = _pixels_per_cell(at)
+
+    # A pixel's mean over its own width is a linear blend of the two cells whose edge it straddles.
+    at[0] += cells % 2 / 2
+    edge = np.rint(at)
+    blend = ((at - edge) * sharpness).clip(-0.5, 0.5) + edge
+    blend[0] += cells // 2 + 0.5
+    blend[1] += 0.5
+    sheet = _sheet(tags.family, None if wall.face is None else tags.id_of(body.number, wall.face))
+    grey = cv2.remap(sheet, blend[0], blend[1], cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+
+    half_height = (shape.tower_top_m - shape.chassis_top_m) / 2 / cell_m
+    at -= np.array([cells % 2 / 2, half_height], np.float32)[:, None, None]
+    inside = np.array([wall.half_width_m / cell_m, half_height], np.float32)[:, None, None] - np.abs(at)
+    shares = (inside * sharpness + 0.5).clip(0, 1)
+    cover = shares[0] * shares[1]
+    return np.asarray(cv2.multiply(grey, cover, scale=light), np.float32), cover
+
+
+def _pixels_per_cell(at: Singles) -> Singles:
+    """One over the length of each plane's gradient. The last row and column are meaningless."""
+    flat, row = at.reshape(-1), at.shape[2]
+    squared = np.ones_like(flat)
+    across, down = flat[1 : 1 - row] - flat[:-row], flat[row:] - flat[:-row]
+    squared[:-row] = across * across + down * down + 1e-12
+    return np.asarray(1 / np.sqrt(squared), np.float32).reshape(at.shape)
+
+
+@lru_cache(maxsize=4096)
+def _sheet(family: Family, tag_id: int | None) -> Singles:
+    """The tag with one more cell all round, which stretches to the wall's edges."""
+    cells = total_cells(family)
+    sheet = np.full((cells + 2, cells + 2), _PAPER, np.float32)
+    sheet[-1] = _PEDESTAL
+    if tag_id is not None:
+        sheet[1:-1, 1:-1] = np.where(tag_image(family, tag_id), _PAPER, _INK)
+    return sheet
+
+
+def _lid(
+    view: View, window: Window, shape: Shape, centre_m: tuple[float, float, float], turn_rad: float
+) -> tuple[Singles, Singles]:
+    x_m, y_m, top_m = centre_m
+    # Each edge of the lid spans a plane with the camera, and a ray that hits is inside them all.
+    planes = []
+    for wall in shape.walls:
+        cos, sin = math.cos(turn_rad + wall.facing_rad), math.sin(turn_rad + wall.facing_rad)
+        planes.append([top_m * cos, top_m * sin, -(wall.offset_m + x_m * cos + y_m * sin)])
+    cover = (view.along(window, np.array(planes)) > 0).all(axis=0).astype(np.float32)
+    return cover * _LID, cover
+
+
+def _lay(image: Image, window: Window, grey: Singles, cover: Singles) -> None:
+    grey_blurred, cover_blurred = (
+        cv2.sepFilter2D(layer[:-1, :-1], -1, _BLUR, _BLUR, borderType=cv2.BORDER_REPLICATE)
+        for layer in (grey, cover)
+    )
+    behind = image[window].astype(np.float32)
+    image[window] = cv2.convertScaleAbs(grey_blurred + behind - behind * cover_blurred)
