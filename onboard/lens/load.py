@@ -1,22 +1,36 @@
 """The lens that a file or a ring's camera names."""
 
+import math
 from pathlib import Path
 
-import yaml
-
 from onboard.cameras.settings import NominalLens
+from onboard.errors import BadInput
 from onboard.files import read_text, resolve
+from onboard.lens.formats import lens_in
 from onboard.lens.model import Lens
+from onboard.lens.syntax import MAX_FILE_BYTES, parse_tree
 from onboard.ring.ring import Robot
+
+# In image widths. A 360-degree lens has 0.16 and a one-degree lens 57; millimetres give about 0.003.
+FOCAL_RANGE = (0.03, 200.0)
+# Anamorphic video and line-skipping modes stretch one axis by up to two.
+MAX_STRETCH = 3.0
+# A model that folds nearer to the axis than this describes no camera.
+MIN_LIMIT_RAD = math.radians(1)
 
 
 def read_lens(path: Path) -> Lens:
-    tree = yaml.safe_load(read_text(path, "lens file"))
-    fx, skew, cx, _, fy, cy, *_ = map(float, tree["camera_matrix"]["data"])
-    distortion = tuple(map(float, tree["distortion_coefficients"]["data"]))
-    size = (tree["image_width"], tree["image_height"])
-    fisheye = tree.get("distortion_model") == "equidistant"
-    return Lens("fisheye" if fisheye else "pinhole", size, fx, fy, cx, cy, distortion, skew)
+    text = read_text(path, "lens file", MAX_FILE_BYTES)
+    try:
+        return parse_lens(text)
+    except BadInput as error:
+        raise BadInput(f"{path}: {error}") from None
+
+
+def parse_lens(text: str) -> Lens:
+    lens = lens_in(parse_tree(text))
+    _check(lens)
+    return lens
 
 
 def lenses_of(robot: Robot) -> tuple[Lens, ...]:
@@ -27,3 +41,22 @@ def lenses_of(robot: Robot) -> tuple[Lens, ...]:
         else read_lens(resolve(robot.folder, camera.lens))
         for camera in robot.cameras
     )
+
+
+def _check(lens: Lens) -> None:
+    width, height = lens.size
+    low, high = (bound * width for bound in FOCAL_RANGE)
+    if not (low <= lens.fx <= high and 1 / MAX_STRETCH <= lens.fy / lens.fx <= MAX_STRETCH):
+        raise BadInput(
+            f"focal lengths of {lens.fx:g} and {lens.fy:g} do not suit an image {width} pixels wide. "
+            "They must be in pixels, and nearly equal. Was this camera calibrated?"
+        )
+    if not (1 <= lens.cx < width and 1 <= lens.cy < height):
+        raise BadInput(
+            f"the optical centre ({lens.cx:g}, {lens.cy:g}) is not inside the {width}x{height} image. "
+            "Give the size at which the camera was calibrated, and the centre in pixels."
+        )
+    if lens.model == "double_sphere" and not (abs(lens.distortion[0]) <= 1 and 0 <= lens.distortion[1] <= 1):
+        raise BadInput("a double sphere needs xi from -1 to 1 and alpha from 0 to 1. Check their order.")
+    if lens.limit_rad < MIN_LIMIT_RAD or abs(lens.skew) > lens.fx:
+        raise BadInput("the distortion or skew is so large that no pixel has a true ray. Calibrate again.")
