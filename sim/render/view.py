@@ -22,7 +22,7 @@ _FRINGE_PX = 2
 
 @lru_cache(maxsize=8)
 def _optical_rays(lens: Lens) -> Singles:
-    """(3, height + 1, width + 1), zero where there is no ray. The spare row and column are for differences."""
+    """(3, height + 1, width + 1), zero where there is no ray. The extra row and column give gradients."""
     width, height = lens.size
     rays = np.empty((3, height + 1, width + 1), np.float32)
     for top in range(0, height + 1, 32):  # In strips, which stay in the processor's cache.
