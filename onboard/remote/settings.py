@@ -1,9 +1,41 @@
-"""The ring file's [fleet] table."""
+"""The ring file's [fleet] table: where a robot listens, and where a laptop finds it."""
 
-from typing import Annotated
+import ipaddress
+from typing import TYPE_CHECKING, Annotated
 
 from msgspec import Meta, Struct
 
+if TYPE_CHECKING:
+    from onboard.ring.ring import Robot
+
+Address = Annotated[str, Meta(min_length=1, max_length=253, pattern=r"^[A-Za-z0-9._:-]+\Z")]
+
 
 class FleetSettings(Struct, frozen=True):
+    name: Annotated[str, Meta(max_length=50, pattern=r"^[A-Za-z0-9][A-Za-z0-9-]*\Z")] = "ringform"
+    host: Address | None = None
     port: Annotated[int, Meta(ge=1, le=65535)] = 8642
+    bind: Address | None = None
+    secret_file: Annotated[str, Meta(min_length=1)] = "ring.secret"
+
+
+def hostname(robot: "Robot") -> str:
+    """The name that `ringform card` gives the robot's Pi."""
+    return f"{robot.fleet.name.lower()}-{robot.number}"
+
+
+def host(robot: "Robot") -> str:
+    """What a laptop dials."""
+    return robot.fleet.host or f"{hostname(robot)}.local"
+
+
+def bind_address(robot: "Robot") -> str:
+    """What the robot listens on. One that is dialled on loopback has no reason to listen anywhere else."""
+    if robot.fleet.bind:
+        return robot.fleet.bind
+    dialled = "127.0.0.1" if host(robot) == "localhost" else host(robot)
+    try:
+        address = ipaddress.ip_address(dialled)
+    except ValueError:
+        return "0.0.0.0"
+    return dialled if address.is_loopback else "::" if address.version == 6 else "0.0.0.0"
