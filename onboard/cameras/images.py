@@ -33,11 +33,11 @@ def read_grey(path: Path) -> Image:
         raise BadInput(f"{path}: {error}") from error
 
 
-def warn_on_stderr(message: str) -> None:
+def _to_stderr(message: str) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
-def frames_in(paths: Iterable[Path], warn: Callable[[str], None] = warn_on_stderr) -> Named:
+def frames_in(paths: Iterable[Path], warn: Callable[[str], None] = _to_stderr) -> Named:
     """(name, image) for each image file, each image in a folder, and each frame of a video, in order.
 
     A name is the file's own, with `#0`, `#1`... after it for a video's frames. A file that was named must

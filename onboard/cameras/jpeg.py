@@ -58,7 +58,7 @@ class Splitter:
     def feed(self, chunk: bytes) -> list[bytes]:
         """The images that `chunk` completes, oldest first."""
         self._data += chunk
-        images = []
+        images: list[bytes] = []
         while True:
             if self._walk is None:
                 start = self._data.find(START)

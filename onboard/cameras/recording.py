@@ -1,8 +1,8 @@
 """A video or a folder of images, played once in real time as if it were a camera."""
 
 import itertools
+import logging
 import time
-from collections.abc import Callable
 from pathlib import Path
 
 from onboard.cameras.camera import Frame, Image
@@ -17,13 +17,13 @@ MAX_SKIPPED = 4
 class Recording:
     """It does not start over: a robot must not go on driving by pictures of the past."""
 
-    def __init__(self, path: Path, rate_hz: float, warn: Callable[[str], None]) -> None:
+    def __init__(self, path: Path, rate_hz: float) -> None:
         self._path = path
         if video := video_at(path):
             self._source = video.images()
             rate_hz = video.rate_hz if 0 < video.rate_hz < MAX_RATE_HZ else rate_hz
         else:
-            self._source = (image for _, image in frames_in([path], warn))
+            self._source = (image for _, image in frames_in([path], logging.getLogger(__name__).warning))
         self._period_s = 1 / rate_hz
         self._next: Image | None = next(self._source, None)  # refuses a bad path at once
         self._due_s: float | None = None

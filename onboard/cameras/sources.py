@@ -1,12 +1,10 @@
 """From a `cameras.source` to the camera that it names."""
 
 import re
-from collections.abc import Callable
 from pathlib import Path
 
 from onboard.cameras.camera import Camera
 from onboard.cameras.capture import RtspStream, V4l2Stream
-from onboard.cameras.images import warn_on_stderr
 from onboard.cameras.live import LiveCamera
 from onboard.cameras.mjpeg import MjpegStream
 from onboard.cameras.recording import Recording
@@ -21,16 +19,10 @@ _CHOICES = (
 )
 
 
-def open_camera(
-    settings: CameraSettings,
-    folder: Path,
-    lens: Lens | None,
-    rate_hz: float = 30.0,
-    warn: Callable[[str], None] = warn_on_stderr,
-) -> Camera:
+def open_camera(settings: CameraSettings, folder: Path, lens: Lens | None) -> Camera:
     """A camera that is absent is waited for, and says so in `problem()`; only a bad source is refused.
 
-    `lens` gives the size to ask a device for. `rate_hz` is asked of a device, and paces a folder.
+    `lens` gives the size to ask a device for.
     """
     source = settings.source.strip()
     if re.match(r"picamera(:|$)", source, re.IGNORECASE):
@@ -45,7 +37,7 @@ def open_camera(
         raise BadInput(f'cameras.source "{without_password(source)}" is not a known kind of URL. {_CHOICES}')
     path = resolve(folder, source)
     if source.startswith("/dev/") and not (source.startswith("/dev/shm/") or path.is_dir() or path.is_file()):
-        return LiveCamera(V4l2Stream(source, lens.size if lens else None, rate_hz))
+        return LiveCamera(V4l2Stream(source, lens.size if lens else None, settings.rate_hz))
     if not path.exists():
         raise BadInput(f'cameras.source "{source}": {path} does not exist. {_CHOICES}')
-    return Recording(path, rate_hz, warn)
+    return Recording(path, settings.rate_hz)
