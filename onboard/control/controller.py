@@ -1,0 +1,229 @@
+"""One tick: sights -> neighbors -> law -> guards -> twist. No clock, thread, port or file."""
+
+import cmath
+import math
+from typing import NamedTuple
+
+import msgspec
+from msgspec import Struct, field
+
+from firmware_bridge.motors import STOP, Twist
+from onboard.control.corner import Corner
+from onboard.control.freshness import MAX_AGE_S, Freshness
+from onboard.control.guards import Guards
+from onboard.control.messages import Command, Inputs, Neighbor, State, Wish
+from onboard.control.odometry import Odometry
+from onboard.control.ramp import Ramp
+from onboard.control.seeking import Scene, Search, Seeker
+from onboard.control.settling import WAKE_RAD, Settling, patience, unclosed_rad
+from onboard.control.states import TABLE, Cause, May
+from onboard.control.steering import Steering, turn_rate_radps
+from onboard.control.towers import Towers
+from onboard.lens.model import Lens
+from onboard.ring.ring import Robot
+from onboard.view import view_of
+
+# A longer gap between ticks means that the process was held up, and the board has stopped by itself.
+MAX_TICK_S = 0.3
+# A camera may take this long to give its first frame before that is a fault.
+FIRST_FRAME_S = 5.0
+# A neighbor that drops out stops the wheels at once, but changes the state only after this.
+FLICKER_S = 0.25
+# The frames' age is smoothed over this time. No loop is assumed quicker than the second.
+AGE_FILTER_S = 1.0
+MIN_DELAY_S = 0.1
+# A robot at its angle turns to the bisector until within the first, and turns again from the second.
+ALIGNED_RAD = math.radians(8)
+MISALIGNED_RAD = math.radians(20)
+# Blocked when the guards leave less than the first share of the speed, until they leave the second.
+BLOCKED_SHARE = 0.1
+UNBLOCKED_SHARE = 0.4
+
+
+class Memory(Struct):
+    """All that the controller carries from one tick to the next."""
+
+    cameras: list[Freshness]
+    now_s: float | None = None
+    age_s: float = 0.0
+    sent: Twist = STOP
+    cause: Cause = Cause.NO_FRAME_YET
+    who: int = 0
+    reason: str = ""
+    steady_until_s: float = 0.0
+    search: Search | None = None
+    odometry: Odometry = field(default_factory=Odometry)
+    towers: Towers = field(default_factory=Towers)
+    settling: Settling = field(default_factory=Settling)
+    ramp: Ramp = field(default_factory=Ramp)
+
+
+class Intent(NamedTuple):
+    cause: Cause
+    who: int = 0
+    detail: str = ""
+    velocity: complex = 0j
+    turn_radps: float = 0.0
+
+
+class Controller:
+    """The same object runs on the robot, in simulation and in replay."""
+
+    def __init__(self, robot: Robot, lenses: tuple[Lens, ...], memory: bytes | None = None) -> None:
+        view = view_of(robot, lenses)
+        self._robot = robot
+        self._neighbors = (robot.previous, robot.next)
+        self._numbers = range(1, len(robot.towers) + 1)
+        self._patience = patience(robot.formation, robot.number)
+        self._steering = Steering(robot, view)
+        self._seeker = Seeker(robot, self._steering)
+        self._guards = Guards(robot, view)
+        fresh = Memory([Freshness() for _ in robot.cameras])
+        self._memory = fresh if memory is None else msgspec.json.decode(memory, type=Memory)
+
+    def memory(self) -> bytes:
+        """JSON from which another `Controller` carries on exactly as this one would."""
+        return msgspec.json.encode(self._memory)
+
+    def step(self, inputs: Inputs) -> Command:
+        if not math.isfinite(inputs.now_s):
+            return Command(STOP, State.FAULT, TABLE[Cause.NOT_FINITE].reason)
+        memory = self._memory
+        dt_s = self._take_in(inputs)
+        delay_s = max(MIN_DELAY_S, memory.age_s + 0.5 / self._robot.control.rate_hz + self._robot.drive.lag_s)
+        scene = Scene(
+            inputs.now_s, delay_s, memory.odometry, memory.towers, memory.towers.around(memory.odometry)
+        )
+
+        blindness = self._blindness(inputs)
+        previous, following = (None if blindness else self._place(who, scene) for who in self._neighbors)
+        corner = None if previous is None or following is None else Corner.between(previous, following)
+        if halt := self._halt(inputs, blindness):
+            intent, memory.search, memory.steady_until_s = halt, None, inputs.now_s
+        elif corner:
+            intent, memory.search = self._form(corner, scene, dt_s), None
+            memory.steady_until_s = inputs.now_s + FLICKER_S
+        else:
+            intent = self._seek(scene)
+        intent = self._guard(intent, scene, dt_s)
+        if intent.cause is Cause.LOST and inputs.now_s < memory.steady_until_s:
+            intent = Intent(memory.cause, memory.who)
+
+        return Command(
+            memory.sent,
+            TABLE[intent.cause].state,
+            self._reason(intent),
+            None if previous is None else Neighbor(cmath.phase(previous), abs(previous)),
+            None if following is None else Neighbor(cmath.phase(following), abs(following)),
+            corner.angle_rad if corner else None,
+        )
+
+    def _take_in(self, inputs: Inputs) -> float:
+        """Brings the memory up to now, and gives the time since the last tick."""
+        memory, now_s = self._memory, inputs.now_s
+        dt_s = 0.0 if memory.now_s is None else now_s - memory.now_s
+        if not 0 <= dt_s <= MAX_TICK_S:
+            cameras = [Freshness(camera.frame_s) for camera in memory.cameras]
+            memory.cameras, memory.odometry, memory.towers = cameras, Odometry(), Towers()
+            memory.ramp, memory.sent, memory.search, memory.steady_until_s, dt_s = (
+                Ramp(),
+                STOP,
+                None,
+                now_s,
+                0.0,
+            )
+        memory.now_s = now_s
+        memory.odometry.advance(now_s, dt_s, memory.sent, self._robot.drive.lag_s)
+
+        news, age_s = {}, 0.0
+        for index, (camera, sight) in enumerate(zip(memory.cameras, inputs.sights, strict=True)):
+            if camera.update(sight, now_s, dt_s, memory.sent):
+                news[index] = sight
+            if camera.frame_s is not None:
+                age_s = max(age_s, min(now_s - camera.frame_s, MAX_AGE_S))
+        memory.age_s += (age_s - memory.age_s) * min(1.0, dt_s / AGE_FILTER_S) if memory.age_s else age_s
+        if news:
+            memory.towers.update(news, memory.odometry, now_s, self._numbers)
+        return dt_s
+
+    def _blindness(self, inputs: Inputs) -> Intent | None:
+        for number, (camera, sight) in enumerate(zip(self._memory.cameras, inputs.sights, strict=True), 1):
+            if camera.frame_s is None and not sight.problem and camera.silent_s(inputs.now_s) < FIRST_FRAME_S:
+                return Intent(Cause.NO_FRAME_YET)
+            if problem := camera.problem(sight, inputs.now_s):
+                name = f"Camera {number}" if len(inputs.sights) > 1 else "Camera"
+                return Intent(Cause.CAMERA, detail=f"{name}: {problem}")
+        return None
+
+    def _place(self, who: int, scene: Scene) -> complex | None:
+        return (
+            scene.around[who]
+            if scene.towers.in_view(who) and not scene.towers.doubled(who, scene.now_s)
+            else None
+        )
+
+    def _halt(self, inputs: Inputs, blindness: Intent | None) -> Intent | None:
+        if inputs.wish is not Wish.GO:
+            return Intent(Cause.NOT_STARTED if inputs.wish is Wish.WAIT else Cause.STOPPED)
+        if inputs.feedback.problem:
+            return Intent(Cause.MOTORS, detail=inputs.feedback.problem)
+        if blindness:
+            return blindness
+        for who in self._neighbors:
+            if self._memory.towers.doubled(who, inputs.now_s):
+                return Intent(Cause.DOUBLED, who)
+        return None
+
+    def _seek(self, scene: Scene) -> Intent:
+        memory = self._memory
+        if memory.search is None:
+            memory.search = self._seeker.begin(scene)
+        velocity, turn_radps = self._seeker.step(memory.search, scene)
+        return Intent(memory.search.cause, memory.search.who, "", velocity, turn_radps)
+
+    def _form(self, corner: Corner, scene: Scene, dt_s: float) -> Intent:
+        memory, steering, settling = self._memory, self._steering, self._memory.settling
+        if steering.wrong_way(corner):
+            return Intent(Cause.WRONG_WAY)
+        own = complex(memory.odometry.forward_mps, memory.odometry.left_mps)
+        settling.update(corner, steering.target_rad - corner.angle_rad, own, dt_s, self._patience)
+        if settling.stuck_s:
+            return Intent(Cause.STUCK)
+
+        turn_rad = steering.turn_needed_rad(corner)
+        if settling.resting and abs(turn_rad) < (ALIGNED_RAD if memory.sent.turn_radps else MISALIGNED_RAD):
+            if abs(settling.error_rad) > unclosed_rad(steering.target_rad):
+                return Intent(Cause.UNCLOSED)
+            return Intent(Cause.NEAR_ANGLE if abs(settling.closure_rad) > WAKE_RAD else Cause.AT_ANGLE)
+        velocity = 0j if settling.resting else steering.velocity(corner, turn_rad, scene.delay_s)
+        return Intent(Cause.OFF_ANGLE, 0, "", velocity, turn_rate_radps(turn_rad, scene.delay_s))
+
+    def _guard(self, intent: Intent, scene: Scene, dt_s: float) -> Intent:
+        """Sets the twist to send. Stops are immediate: only a move is ramped."""
+        memory, drive, may = self._memory, self._robot.drive, TABLE[intent.cause].may
+        if not (cmath.isfinite(intent.velocity) and math.isfinite(intent.turn_radps)):
+            intent, may = Intent(Cause.NOT_FINITE), May.STAND
+        twist = STOP
+        if may is not May.STAND:
+            velocity, turn_radps = memory.ramp.towards(intent.velocity, intent.turn_radps, drive, dt_s)
+            guarded = self._guards.limit(velocity if may is May.DRIVE else 0j, scene.around, scene.delay_s)
+            twist = Twist(guarded.velocity.real, guarded.velocity.imag, turn_radps)
+            share = UNBLOCKED_SHARE if memory.cause is guarded.cause else BLOCKED_SHARE
+            if guarded.cause and guarded.kept < share:
+                intent = Intent(guarded.cause, guarded.who)
+        memory.sent = memory.ramp.send(twist, memory.settling.creep_mps, drive)
+        return intent
+
+    def _reason(self, intent: Intent) -> str:
+        """Worded once for each cause, so that it does not flicker with the numbers in it."""
+        memory = self._memory
+        if (intent.cause, intent.who) != (memory.cause, memory.who) or intent.detail or not memory.reason:
+            memory.cause, memory.who = intent.cause, intent.who
+            memory.reason = TABLE[intent.cause].reason.format(
+                who=intent.who,
+                detail=intent.detail,
+                target=self._robot.angle_deg,
+                error=abs(math.degrees(memory.settling.error_rad)),
+                range_m=self._steering.view.range_m,
+            )
+        return memory.reason

@@ -1,0 +1,154 @@
+"""What a robot does while it cannot see both neighbors at once.
+
+LOST -> SWEEPING -> saw both  -> AIMING  -> STEPPING -> LOST ...
+                                         -> NARROW_VIEW or WRONG_WAY -> SWEEPING ...
+                 -> full turn -> PARKING -> MISSING -> SWEEPING ...
+"""
+
+import cmath
+import math
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from onboard.control.corner import Corner
+from onboard.control.odometry import Odometry
+from onboard.control.states import Cause
+from onboard.control.steering import Steering, turn_rate_radps
+from onboard.control.towers import Towers
+from onboard.geometry import wrap
+from onboard.ring.ring import Robot
+
+# Stand still first: briefly for a neighbor that left the view, longer for one that somebody may be hiding.
+PAUSE_S = 0.4
+HIDDEN_PAUSE_S = 2.0
+WELL_INSIDE_RAD = math.radians(10)
+# At 4 ms of exposure this smears a tag by 2 px, well under a cell.
+SWEEP_RADPS = math.radians(60)
+# More than a turn, for wheels that slip.
+SWEEP_RAD = math.radians(400)
+AIMED_RAD = math.radians(4)
+# A half turn at the slowest permitted rate would take longer, but then the next sweep makes up for it.
+AIM_S = 8.0
+# A move made from memory is short and slow.
+STEP_MPS = 0.08
+MIN_STEP_M = 0.03
+MAX_STEP_M = 0.15
+# One whole face is enough to read a tower, so neighbors fit a little past the view's stated edge.
+FIT_SLACK_RAD = math.radians(3)
+# The wait before looking again grows with each failure, up to the second.
+RETRY_S = 3.0
+MAX_RETRY_S = 15.0
+
+
+class Search(Struct):
+    cause: Cause
+    who: int
+    until_s: float  # when this phase ends at the latest
+    sweep_s: float = 0.0  # when the last sweep began
+    heading_rad: float = 0.0  # where a sweep began, or where a turn should end
+    direction: float = 0.0  # of a sweep; zero until a neighbor shows which way is shorter
+    step_mps: tuple[float, float] = (0.0, 0.0)
+    failures: int = 0
+
+
+class Scene(NamedTuple):
+    now_s: float
+    delay_s: float
+    odometry: Odometry
+    towers: Towers
+    around: dict[int, complex]
+
+
+class Seeker:
+    def __init__(self, robot: Robot, steering: Steering) -> None:
+        self._previous, self._next = robot.previous, robot.next
+        self._steering = steering
+        self._sweep_radps = min(SWEEP_RADPS, math.radians(robot.drive.max_turn_dps))
+        self._step_mps = min(STEP_MPS, robot.drive.max_speed_mps)
+
+    def begin(self, scene: Scene) -> Search:
+        who = self._next if scene.towers.in_view(self._previous) else self._previous
+        place = scene.around.get(who)
+        hidden = place is not None and self._steering.view.margin_rad(cmath.phase(place)) > WELL_INSIDE_RAD
+        return Search(Cause.LOST, who, scene.now_s + (HIDDEN_PAUSE_S if hidden else PAUSE_S))
+
+    def step(self, search: Search, scene: Scene) -> tuple[complex, float]:
+        """Moves the search on, and gives the velocity and the turn rate that it wants."""
+        over = scene.now_s >= search.until_s
+        if search.cause is Cause.SWEEPING:
+            return 0j, self._sweep(search, scene, over)
+        if search.cause in (Cause.AIMING, Cause.PARKING):
+            turn_rad = search.heading_rad - scene.odometry.heading_rad
+            if abs(turn_rad) > AIMED_RAD and not over:
+                return 0j, turn_rate_radps(turn_rad, scene.delay_s)
+            if search.cause is Cause.AIMING:
+                self._plan_step(search, scene)
+            else:
+                self._wait(search, scene, Cause.MISSING)
+        elif search.cause is Cause.STEPPING:
+            if not over:
+                return complex(*search.step_mps), 0.0
+            search.cause, search.until_s = Cause.LOST, scene.now_s + PAUSE_S
+        elif over:
+            self._begin_sweep(search, scene)
+        return 0j, 0.0
+
+    def _begin_sweep(self, search: Search, scene: Scene) -> None:
+        search.who = self._next if scene.towers.in_view(self._previous) else self._previous
+        if self._steering.view.all_round:
+            self._wait(search, scene, Cause.MISSING)
+            return
+        search.cause, search.sweep_s, search.direction = Cause.SWEEPING, scene.now_s, 0.0
+        search.heading_rad = scene.odometry.heading_rad
+        search.until_s = scene.now_s + 3 * SWEEP_RAD / self._sweep_radps
+
+    def _sweep(self, search: Search, scene: Scene, over: bool) -> float:
+        found = [who for who in (self._previous, self._next) if scene.towers.seen_since(who, search.sweep_s)]
+        heading_rad = scene.odometry.heading_rad
+        if len(found) == 2:
+            corner = Corner.between(scene.around[self._previous], scene.around[self._next])
+            self._aim(search, scene, Cause.AIMING, self._steering.turn_needed_rad(corner))
+            return 0.0
+        if found:
+            search.who = self._next if found[0] == self._previous else self._previous
+            # Half the target angle, from the neighbor that was found towards the other.
+            half_rad = wrap(self._steering.target_rad) / 2 * (1 if found[0] == self._previous else -1)
+            if not search.direction:
+                search.direction, search.heading_rad = math.copysign(1, half_rad), heading_rad
+        if over or abs(heading_rad - search.heading_rad) > SWEEP_RAD:
+            turn_rad = wrap(cmath.phase(scene.around[found[0]]) + half_rad) if found else 0.0
+            self._aim(search, scene, Cause.PARKING, turn_rad)
+            return 0.0
+        return self._sweep_radps * (search.direction or 1.0)
+
+    def _aim(self, search: Search, scene: Scene, cause: Cause, turn_rad: float) -> None:
+        search.cause, search.until_s = cause, scene.now_s + AIM_S
+        search.heading_rad = scene.odometry.heading_rad + turn_rad
+
+    def _plan_step(self, search: Search, scene: Scene) -> None:
+        steering = self._steering
+        if self._previous not in scene.around or self._next not in scene.around:
+            self._wait(search, scene, Cause.MISSING)
+            return
+        corner = Corner.between(scene.around[self._previous], scene.around[self._next])
+        if steering.margin_rad(steering.target_rad) < -FIT_SLACK_RAD:
+            self._wait(search, scene, Cause.NARROW_VIEW)
+        elif steering.wrong_way(corner):
+            self._wait(search, scene, Cause.WRONG_WAY)
+        elif steering.margin_rad(corner.angle_rad) > WELL_INSIDE_RAD:
+            # They should both be in view, so one is hidden, and moving would be a guess.
+            self._wait(search, scene, Cause.MISSING)
+        else:
+            # The target fits in view and this angle does not, so the law's direction is the way.
+            # Near the target the remembered angle is too rough to give it: narrow the corner.
+            error_rad = steering.target_rad - corner.angle_rad
+            way = error_rad if abs(error_rad) > WELL_INSIDE_RAD else steering.target_rad - math.pi
+            velocity = steering.drivable(corner.bisector * math.copysign(self._step_mps, way), 0.0)
+            step_m = min(MAX_STEP_M, max(MIN_STEP_M, abs(error_rad) / corner.opening_radpm))
+            search.cause, search.until_s = Cause.STEPPING, scene.now_s + step_m / self._step_mps
+            search.step_mps, search.failures = (velocity.real, velocity.imag), 0
+
+    def _wait(self, search: Search, scene: Scene, cause: Cause) -> None:
+        search.failures += 1
+        search.cause, search.until_s = cause, scene.now_s + min(MAX_RETRY_S, RETRY_S * search.failures)

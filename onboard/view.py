@@ -1,0 +1,102 @@
+"""Where round itself, and how far off, a robot can read a tower."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from onboard.cameras.settings import CameraSettings
+from onboard.geometry import Floats, Mount, wrap
+from onboard.lens.model import Lens
+from onboard.ring.ring import Robot
+from onboard.ring.tables import Tags
+
+# The detector displaces the corners of a tag that is nearer than this to the frame's edge.
+EDGE_PX = 8
+# It finds every tag down to 16 px high, and a slanted one down to about this wide.
+MIN_HEIGHT_PX = 16
+MIN_WIDTH_PX = 12
+# The view is worked out for a tower this many tag sizes away: 1 m for the default tag.
+USUAL_RANGE_IN_TAGS = 10
+
+_STEPS = 720
+_BEARINGS = np.arange(_STEPS) * math.tau / _STEPS
+
+
+@dataclass(frozen=True)
+class View:
+    arcs: tuple[tuple[float, float], ...]  # the middle and half-width of each run of readable bearings
+    range_m: float  # as far as a tower is readable whichever way it is turned
+
+    @property
+    def all_round(self) -> bool:
+        return bool(self.arcs) and self.arcs[0][1] >= math.pi
+
+    def margin_rad(self, bearing_rad: float) -> float:
+        """How far a tower at this bearing is inside the view; negative outside it."""
+        best = -math.pi
+        for middle, half in self.arcs:
+            best = max(best, half - abs(wrap(bearing_rad - middle)))
+        return best
+
+    def pair_margin_rad(self, bisector_rad: float, angle_rad: float) -> float:
+        """The same for the worse of two towers, `angle_rad` apart about a bisector."""
+        return min(
+            self.margin_rad(bisector_rad - angle_rad / 2), self.margin_rad(bisector_rad + angle_rad / 2)
+        )
+
+
+def view_of(robot: Robot, lenses: tuple[Lens, ...], range_m: float | None = None) -> View:
+    """The view of this robot's cameras together, for its smaller neighboring tower at `range_m`."""
+    tags = min(robot.towers[robot.previous - 1], robot.towers[robot.next - 1], key=lambda tower: tower.size_m)
+    return _view(robot.cameras, lenses, tags, range_m or USUAL_RANGE_IN_TAGS * tags.size_m)
+
+
+def tower_radius_m(tags: Tags) -> float:
+    """From a tower's axis to the side edges of its tags."""
+    return math.hypot(tags.offset_m, tags.size_m / 2)
+
+
+@lru_cache(maxsize=64)
+def _view(cameras: tuple[CameraSettings, ...], lenses: tuple[Lens, ...], tags: Tags, range_m: float) -> View:
+    outward = np.stack([np.cos(_BEARINGS), np.sin(_BEARINGS), np.zeros(_STEPS)], axis=1)
+    up = np.array([0.0, 0.0, 1.0])
+    sideways = np.cross(up, outward) * tower_radius_m(tags)
+    centres = outward * range_m + up * tags.height_m
+    outline = np.stack([centres + s * sideways + u * up * tags.size_m / 2 for u in (-1, 1) for s in (-1, 1)])
+
+    reach_m = np.zeros(_STEPS)
+    for camera, lens in zip(cameras, lenses, strict=True):
+        mount = Mount.of(camera)
+        pixels = lens.pixels((outline - mount.position_m) @ mount.rotation).reshape(4, _STEPS, 2)
+        seen = in_frame(pixels, lens).all(axis=0)
+        height_px = np.linalg.norm(pixels[2] - pixels[0], axis=1)
+        face_px = np.linalg.norm(pixels[1] - pixels[0], axis=1) * tags.size_m / (2 * tower_radius_m(tags))
+        # At worst two faces share the view equally. Fewer than three faces leave blind sides anyway.
+        slanted_px = face_px * math.cos(math.pi / max(tags.faces, 3))
+        spare = np.minimum(height_px / MIN_HEIGHT_PX, slanted_px / MIN_WIDTH_PX)
+        reach_m = np.maximum(reach_m, np.where(seen, spare * range_m, 0))
+
+    readable = reach_m > 0
+    # Rounded, so that a log replays alike on a machine whose last digits differ.
+    return View(_arcs(readable), round(float(reach_m[readable].min()), 2) if readable.any() else 0.0)
+
+
+def in_frame(pixels: Floats, lens: Lens) -> NDArray[np.bool_]:
+    """Which of (..., 2) pixels are clear of the frame's edge. NaN is not."""
+    u, v = pixels[..., 0], pixels[..., 1]
+    width, height = lens.size
+    return (u >= EDGE_PX) & (u <= width - 1 - EDGE_PX) & (v >= EDGE_PX) & (v <= height - 1 - EDGE_PX)
+
+
+def _arcs(readable: NDArray[np.bool_]) -> tuple[tuple[float, float], ...]:
+    if readable.all():
+        return ((0.0, math.tau),)
+    step = math.tau / _STEPS
+    arcs = []
+    for start in np.flatnonzero(readable & ~np.roll(readable, 1)).tolist():
+        span = int(np.argmin(np.roll(readable, -start))) - 1
+        arcs.append((wrap((start + span / 2) * step), span / 2 * step))
+    return tuple(sorted(arcs, key=lambda arc: -arc[1]))
