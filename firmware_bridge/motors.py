@@ -20,6 +20,11 @@ class Feedback(Struct, frozen=True, omit_defaults=True):
     problem: str = ""  # why the wheels cannot be driven, and the fix; empty when they can
     twist: Twist | None = None  # from measured wheel speeds, where the board reports them
     battery_v: float | None = None
+    warning: str = ""  # worth telling the user once, but no reason to stop
+
+
+class MotorError(Exception):
+    """The settings or the port rule out driving. The message names the cause and the fix."""
 
 
 class Motors(Protocol):

@@ -1,5 +1,6 @@
 """The ring file's [drive] and [motors] tables."""
 
+import re
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
@@ -9,6 +10,7 @@ class Drive(Struct, frozen=True):
     kind: Literal["differential", "mecanum"] = "differential"
     radius_m: Annotated[float, Meta(ge=0.01, le=2)] = 0.12
     track_m: Annotated[float, Meta(ge=0.02, le=2)] = 0.172
+    wheelbase_m: Annotated[float, Meta(ge=0.02, le=2)] = 0.16  # front axle to rear axle; mecanum only
     max_speed_mps: Annotated[float, Meta(gt=0, le=3)] = 0.25
     max_turn_dps: Annotated[float, Meta(ge=7, le=720)] = 90.0
     max_accel_mps2: Annotated[float, Meta(ge=0.05, le=20)] = 0.6
@@ -23,16 +25,17 @@ class Drive(Struct, frozen=True):
 class MotorSettings(Struct, frozen=True):
     protocol: Literal["waveshare", "ringform", "roboclaw", "ros_arduino_bridge", "yahboom"] = "waveshare"
     port: Annotated[str, Meta(min_length=1)] = "/dev/ttyAMA0"
+    baud: Annotated[int, Meta(ge=9600, le=2_000_000)] | None = None  # None: the protocol's usual rate
+    allow_no_timeout: bool = False  # consent to a board that drives on when its host dies
 
 
 def settings_problem(drive: Drive, motors: MotorSettings) -> str:
-    """What stops these two tables from working together, and the fix; empty if nothing does."""
-    if motors.protocol in ("roboclaw", "ros_arduino_bridge") and None in (
-        drive.wheel_radius_m,
-        drive.counts_per_turn,
-    ):
-        return (
-            f'motors.protocol "{motors.protocol}" speaks in encoder counts. '
-            "Set drive.wheel_radius_m and drive.counts_per_turn."
-        )
+    """What is wrong with these two tables in any use, simulation included; empty if nothing is.
+
+    What stops only real driving is `firmware_bridge.protocols.driving_problem`.
+    """
+    # pyserial knows other URLs, one of which writes to any file that it names.
+    url = re.fullmatch(r"socket://(?:[\w.-]+|\[[0-9a-f:]+\]):(\d{1,5})/?", motors.port, re.IGNORECASE)
+    if "\0" in motors.port or ("://" in motors.port and not (url and 0 < int(url[1]) < 65536)):
+        return f"motors.port is {motors.port!r}. Give a device, such as /dev/ttyUSB0, or socket://HOST:PORT."
     return ""

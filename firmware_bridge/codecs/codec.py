@@ -1,0 +1,103 @@
+"""What the link asks of a wire protocol."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from msgspec import Struct
+
+from firmware_bridge.settings import Drive
+from firmware_bridge.wheels import Wheels
+
+# Asked of boards whose timeout can be set: nine lost commands at 30 Hz, and 7.5 cm at the default top speed.
+BOARD_TIMEOUT_S = 0.3
+# A board that resets loses its settings and may not say so. They are sent again this often.
+REFRESH_S = 0.5
+
+
+class Traits(Struct, frozen=True):
+    baud: int
+    runs_on_s: float | None  # after its host dies; None is for ever
+    sideways: bool = False  # can drive a mecanum base
+    needs_counts: bool = False  # needs drive.wheel_radius_m and drive.counts_per_turn
+    may_be_mute: bool = False  # has no acknowledgement, so a board can work and never say a word
+    gap_s: float = 0.0  # the longest that a stop must wait behind the frame before it
+
+
+class Reading(Struct, frozen=True):
+    time_s: float
+    wheels_mps: Wheels
+
+
+class Codec(ABC):
+    """One conversation with a board. Methods give frames to send; attributes hold what has been heard."""
+
+    traits: ClassVar[Traits]
+
+    def __init__(self, drive: Drive) -> None:
+        self.drive = drive
+        self.identity = ""  # set once the board has proved what it is and is fit to drive
+        self.refusal = ""  # why a board that answers must not be driven, and the fix
+        self.warning = ""
+        self.heard_s = -math.inf  # of the last good reply
+        self.stray_s = -math.inf  # of the last bytes that were not this protocol, if the board may be mute
+        self.clear_s = -math.inf  # the next frame must wait until then
+        self.reading: Reading | None = None
+        self.battery_v: float | None = None
+        self.max_wheel_mps = math.inf
+        self.slack_mps = 0.0  # how far from its command a healthy wheel may be, for want of finer units
+
+    @abstractmethod
+    def stop(self) -> list[bytes]:
+        """Frames that stop every wheel, whatever state the board is in."""
+
+    @abstractmethod
+    def greeting(self) -> list[bytes]:
+        """Frames that set the board up and make it answer. Sent until `identity` is set."""
+
+    @abstractmethod
+    def command(self, wheels: Wheels, now_s: float) -> list[bytes]:
+        """Frames that set the wheels' speeds, which are finite and within `max_wheel_mps`."""
+
+    @abstractmethod
+    def upkeep(self, now_s: float) -> list[bytes]:
+        """Polls and settings that are due. Sent after each command."""
+
+    @abstractmethod
+    def receive(self, data: bytes, now_s: float) -> None:
+        """Take any bytes, split anywhere. What is corrupt is skipped."""
+
+    def sent(self, frame: bytes, now_s: float) -> None:
+        self.clear_s = now_s + self.traits.gap_s
+
+    def missing(self) -> str:
+        """What a board that answered only part of the greeting lacks, and the fix; empty if unknown."""
+        return ""
+
+
+class Every:
+    """Says yes once in each period, beginning with the first time that it is asked."""
+
+    def __init__(self, period_s: float) -> None:
+        self._period_s = period_s
+        self._next_s = -math.inf
+
+    def due(self, now_s: float) -> bool:
+        if now_s < self._next_s:
+            return False
+        self._next_s = now_s + self._period_s
+        return True
+
+
+class Splitter:
+    """Cuts a byte stream at a delimiter, holding at most `limit` bytes of an unfinished piece."""
+
+    def __init__(self, delimiter: bytes, limit: int) -> None:
+        self._delimiter = delimiter
+        self._limit = limit
+        self.unfinished = b""
+
+    def feed(self, data: bytes) -> list[bytes]:
+        *pieces, rest = (self.unfinished + data).split(self._delimiter)
+        self.unfinished = rest[-self._limit :]
+        return [piece[-self._limit :] for piece in pieces]

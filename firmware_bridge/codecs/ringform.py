@@ -1,0 +1,92 @@
+"""The reference firmware's protocol. docs/firmware.md has the wire format."""
+
+import struct
+
+from firmware_bridge.codecs.cobs import Unwrapper, wrap
+from firmware_bridge.codecs.codec import Codec, Reading, Traits
+from firmware_bridge.codecs.dither import Dither
+from firmware_bridge.settings import Drive
+from firmware_bridge.wheels import Wheels, counts_per_m
+
+VERSION = 1
+SETUP, DRIVE, STATUS = 0x01, 0x02, 0x81
+SETUP_FIELDS = struct.Struct("<BBBI")  # kind, sequence, version, counts in each metre
+DRIVE_FIELDS = struct.Struct("<BBhh")  # kind, sequence, left, right
+STATUS_FIELDS = struct.Struct("<BBBBBhhH")  # kind, sequence, version, last obeyed, flags, left, right, mV
+SET_UP, ARMED, WATCHDOG_RESET = 1, 2, 4
+
+UNITS_PER_MPS = 10_000
+TIMEOUT_S = 0.25
+
+
+class Ringform(Codec):
+    traits = Traits(baud=115200, runs_on_s=TIMEOUT_S)
+
+    def __init__(self, drive: Drive) -> None:
+        super().__init__(drive)
+        self.max_wheel_mps = 32000 / UNITS_PER_MPS
+        self.slack_mps = 25 / counts_per_m(drive)  # one count in one status
+        self._messages = Unwrapper()
+        self._dither = Dither(2)
+        self._sequence = 0
+        self._flags = 0
+        self._obeyed: int | None = None
+        self._status_sequence: int | None = None
+
+    def stop(self) -> list[bytes]:
+        return [self._drive(0, 0)]
+
+    def greeting(self) -> list[bytes]:
+        return [
+            wrap(SETUP_FIELDS.pack(SETUP, self._next(), VERSION, max(1, round(counts_per_m(self.drive)))))
+        ]
+
+    def command(self, wheels: Wheels, now_s: float) -> list[bytes]:
+        if not self._flags & ARMED:  # after a timeout the board takes nothing but a stop
+            return self.stop()
+        return [self._drive(*self._dither.round([wheel * UNITS_PER_MPS for wheel in wheels], now_s))]
+
+    def upkeep(self, now_s: float) -> list[bytes]:
+        return []
+
+    def receive(self, data: bytes, now_s: float) -> None:
+        for message in self._messages.feed(data):
+            if message[0] != STATUS or len(message) < 3:
+                continue
+            if message[2] != VERSION:
+                self.refusal = (
+                    f"the firmware speaks version {message[2]} of the ringform protocol, not {VERSION}. "
+                    "Flash it again with `make flash`."
+                )
+            elif len(message) == STATUS_FIELDS.size:
+                self._take_status(message, now_s)
+
+    def missing(self) -> str:
+        if self._status_sequence is not None:
+            return "the ringform firmware talks but does not hear. Check the wire to its RX pin."
+        return ""
+
+    def _next(self) -> int:
+        self._sequence = (self._sequence + 1) % 256
+        return self._sequence
+
+    def _drive(self, left: int, right: int) -> bytes:
+        return wrap(DRIVE_FIELDS.pack(DRIVE, self._next(), left, right))
+
+    def _take_status(self, message: bytes, now_s: float) -> None:
+        _, sequence, _, obeyed, flags, left, right, battery_mv = STATUS_FIELDS.unpack(message)
+        if sequence == self._status_sequence:
+            return
+        # It streams whether or not it hears us, so only a change in what it last obeyed shows a working link.
+        if flags & SET_UP and self._obeyed not in (None, obeyed):
+            self.heard_s = now_s
+            self.identity = f"ringform firmware, protocol {VERSION}"
+        elif not flags & SET_UP:
+            self.identity = ""
+        self._status_sequence, self._obeyed, self._flags = sequence, obeyed, flags
+        self.reading = Reading(now_s, (left / UNITS_PER_MPS, right / UNITS_PER_MPS))
+        self.battery_v = battery_mv / 1000 or None
+        if flags & WATCHDOG_RESET:
+            self.warning = (
+                "The motor board was restarted by its watchdog. Check its supply for dips and noise."
+            )

@@ -1,0 +1,149 @@
+"""Basicmicro's RoboClaw in packet serial mode. Replies have no framing, so one request is out at a time."""
+
+import struct
+from binascii import crc_hqx
+
+from firmware_bridge.codecs.codec import BOARD_TIMEOUT_S, REFRESH_S, Codec, Every, Reading, Traits
+from firmware_bridge.codecs.dither import Dither
+from firmware_bridge.settings import Drive
+from firmware_bridge.wheels import Wheels, counts_per_m, wheel_names
+
+FIRST_ADDRESS = 0x80  # M1 is left and M2 right. A mecanum base has its rear wheels at the next address
+SET_TIMEOUT, READ_TIMEOUT, READ_VERSION, READ_BATTERY, SET_SPEEDS, READ_SPEEDS = 14, 15, 21, 24, 37, 79
+REPLY_BYTES = {READ_TIMEOUT: 1, READ_BATTERY: 2, READ_SPEEDS: 8}
+MAX_REPLY_BYTES = 50  # the version's 48 and a CRC
+ACK = b"\xff"
+
+TIMEOUT_TENTHS = round(BOARD_TIMEOUT_S * 10)
+REPLY_WAIT_S = 0.04  # the version takes 13 ms on the wire, and an FTDI adapter may hold it for 16 more
+POLL_S = 0.04
+
+
+def crc(data: bytes) -> bytes:
+    return crc_hqx(data, 0).to_bytes(2)
+
+
+def packet(address: int, code: int, fields: bytes) -> bytes:
+    body = bytes([address, code]) + fields
+    return body + crc(body)
+
+
+def speeds_packet(address: int, left: int, right: int) -> bytes:
+    return packet(address, SET_SPEEDS, struct.pack(">ii", left, right))
+
+
+class RoboClaw(Codec):
+    # After 10 ms of quiet the board drops any half packet, so a stop need wait no longer.
+    traits = Traits(baud=38400, runs_on_s=BOARD_TIMEOUT_S, sideways=True, needs_counts=True, gap_s=0.015)
+
+    def __init__(self, drive: Drive) -> None:
+        super().__init__(drive)
+        self._counts_per_m = counts_per_m(drive)
+        self.max_wheel_mps = (2**31 - 2) / self._counts_per_m
+        self.slack_mps = 100 / self._counts_per_m  # it measures in steps of 300 counts/s
+        self._addresses = range(FIRST_ADDRESS, FIRST_ADDRESS + len(wheel_names(drive)) // 2)
+        self._dither = Dither(len(wheel_names(drive)))
+        self._refresh = Every(REFRESH_S)
+        self._poll = Every(POLL_S)
+        self._request = self._reply = b""
+        self._version = "RoboClaw"
+        self._timeouts: dict[int, int] = {}
+        self._heard_s: dict[int, float] = {}
+        self._speeds: dict[int, Wheels] = {}
+
+    def stop(self) -> list[bytes]:
+        return [speeds_packet(address, 0, 0) for address in self._addresses]
+
+    def greeting(self) -> list[bytes]:
+        return [bytes([FIRST_ADDRESS, READ_VERSION]), *self._set_timeouts()]
+
+    def command(self, wheels: Wheels, now_s: float) -> list[bytes]:
+        counts = self._dither.round([wheel * self._counts_per_m for wheel in wheels], now_s)
+        return list(map(speeds_packet, self._addresses, counts[::2], counts[1::2]))
+
+    def upkeep(self, now_s: float) -> list[bytes]:
+        frames = []
+        if self._poll.due(now_s):
+            frames += [bytes([address, READ_SPEEDS]) for address in self._addresses]
+        if self._refresh.due(now_s):
+            frames += [*self._set_timeouts(), bytes([FIRST_ADDRESS, READ_BATTERY])]
+        return frames
+
+    def sent(self, frame: bytes, now_s: float) -> None:
+        self._request, self._reply = frame[:2], b""
+        self.clear_s = now_s + REPLY_WAIT_S
+
+    def receive(self, data: bytes, now_s: float) -> None:
+        if not self._request:
+            return
+        self._reply = (self._reply + data)[-2 * MAX_REPLY_BYTES :]
+        fields = self._fields()
+        if fields is None:
+            return
+        address, code = self._request
+        self._request, self.clear_s = b"", now_s
+        self._heard_s[address] = now_s
+        if len(self._heard_s) == len(self._addresses):
+            self.heard_s = min(self._heard_s.values())
+        self._take(address, code, fields, now_s)
+
+    def _set_timeouts(self) -> list[bytes]:
+        return [
+            frame
+            for address in self._addresses
+            for frame in (
+                packet(address, SET_TIMEOUT, bytes([TIMEOUT_TENTHS])),
+                bytes([address, READ_TIMEOUT]),
+            )
+        ]
+
+    def _fields(self) -> bytes | None:
+        """The answer to the request, once it is whole. Noise or a late reply may lie on either side of it."""
+        code, reply = self._request[1], self._reply
+        if code in (SET_SPEEDS, SET_TIMEOUT):
+            return b"" if reply.endswith(ACK) else None
+        for start in range(len(reply)):
+            end = reply.find(b"\n\0", start) + 2 if code == READ_VERSION else start + REPLY_BYTES[code]
+            if end > start and crc(self._request + reply[start:end]) == reply[end : end + 2]:
+                return reply[start:end]
+        return None
+
+    def _take(self, address: int, code: int, fields: bytes, now_s: float) -> None:
+        if code == READ_VERSION:
+            self._version = (
+                "".join(filter(str.isprintable, fields.decode("ascii", "ignore"))) or self._version
+            )
+        elif code == READ_BATTERY:
+            self.battery_v = int.from_bytes(fields) / 10
+        elif code == READ_SPEEDS:
+            self._speeds[address] = tuple(
+                counts / self._counts_per_m for counts in struct.unpack(">ii", fields)
+            )
+            if len(self._speeds) == len(self._addresses):
+                wheels = tuple(wheel for unit in self._addresses for wheel in self._speeds.pop(unit))
+                self.reading = Reading(now_s, wheels)
+        elif code == READ_TIMEOUT:
+            self._timeouts[address] = fields[0]
+            self._judge_timeouts()
+
+    def _judge_timeouts(self) -> None:
+        unsafe = [address for address, tenths in self._timeouts.items() if not 0 < tenths <= TIMEOUT_TENTHS]
+        self.refusal = ""
+        if unsafe:
+            self.refusal = (
+                f"the RoboClaw at address {unsafe[0]} does not keep its serial timeout, so it would drive on "
+                f"without a host. Set the timeout to {BOARD_TIMEOUT_S} s in Motion Studio, or update its firmware."
+            )
+        elif len(self._timeouts) == len(self._addresses):
+            self.identity = self._version
+
+    def missing(self) -> str:
+        for address in self._addresses:
+            if self._timeouts and address not in self._heard_s:
+                return (
+                    f"no RoboClaw answers at address {address}. "
+                    f"A mecanum base needs the front unit at {FIRST_ADDRESS} and the rear at {FIRST_ADDRESS + 1}."
+                )
+        if self._version != "RoboClaw" and not self._timeouts:
+            return "the RoboClaw does not report its serial timeout. Update its firmware in Motion Studio."
+        return ""

@@ -1,0 +1,157 @@
+"""The serial link: one thread that keeps a port open and runs a Session on it."""
+
+import select
+import socket
+import threading
+import time
+from contextlib import closing, suppress
+
+from msgspec.structs import replace
+
+from firmware_bridge.codecs.codec import Every
+from firmware_bridge.holders import holders
+from firmware_bridge.motors import Feedback, MotorError, Twist
+from firmware_bridge.port import Port
+from firmware_bridge.protocols import CODECS, driving_problem
+from firmware_bridge.session import IDENTIFY_S, REPEAT_S, SILENCE_S, Order, Session, Status
+from firmware_bridge.settings import Drive, MotorSettings
+
+REOPEN_S = 0.1
+PLUG_CHECK_S = 0.25
+CLOSE_S = 1.0  # several times what the last stops take; only a connection attempt outlasts it
+STOP_REPEATS = 3  # half a frame on the wire swallows the first, and noise may take another
+STOP_GAP_S = 0.015  # long enough for every board to finish a frame, or to drop half of one
+
+
+class Link:
+    """The `Motors` of a real board."""
+
+    def __init__(self, drive: Drive, motors: MotorSettings) -> None:
+        self._drive = drive
+        self._motors = motors
+        self._order = Order()
+        self._status = Status(Feedback(f"{motors.port}: opening the port."), settled=False)
+        self._has_spoken = False
+        self._closing = threading.Event()
+        self._bell, self._clapper = socket.socketpair()
+        self._bell.setblocking(False)
+        self._clapper.setblocking(False)
+        self._thread = threading.Thread(target=self._run, name="motors", daemon=True)
+        self._thread.start()
+
+    def drive(self, twist: Twist) -> None:
+        self._order = Order(twist, time.monotonic())
+        self._ring()
+
+    def feedback(self) -> Feedback:
+        return self._status.feedback
+
+    def status(self) -> Status:
+        return self._status
+
+    def settle(self) -> Status:
+        """Block until the board is ready to drive, or the reason why not is known."""
+        deadline_s = time.monotonic() + 2 * IDENTIFY_S
+        while not self._status.settled and time.monotonic() < deadline_s:
+            time.sleep(0.01)
+        return self._status
+
+    def close(self) -> None:
+        self._closing.set()
+        self._ring()
+        self._thread.join(CLOSE_S)
+        self._clapper.close()
+
+    def _ring(self) -> None:
+        with suppress(OSError):  # full means that it is ringing already; closed, that nobody listens
+            self._clapper.send(b"!")
+
+    def _run(self) -> None:
+        try:
+            while not self._closing.is_set():
+                try:
+                    with closing(Port(self._motors)) as port:
+                        self._use(port)
+                except MotorError as error:
+                    self._status = Status(Feedback(str(error)))
+                    self._closing.wait(REOPEN_S)
+        finally:
+            self._status = Status(Feedback(f"{self._motors.port}: the link has ended. Restart ringform."))
+            self._bell.close()
+
+    def _use(self, port: Port) -> None:
+        try:
+            self._converse(port)
+        except MotorError as error:
+            self._status = Status(Feedback(str(error)))
+            port.discard_unsent()
+            raise
+        finally:
+            with suppress(MotorError):  # the port is gone, which leaves the board's own timeout
+                _write_stops(port, self._drive, self._motors)
+
+    def _converse(self, port: Port) -> None:
+        session = Session(self._drive, self._motors, time.monotonic(), self._has_spoken)
+        for frame in session.step(self._order, time.monotonic()):
+            port.write(frame)
+        rivals = ", ".join(holders(port.name))
+        plug_check = Every(PLUG_CHECK_S)
+        heard_s = time.monotonic()
+        while not self._closing.is_set():
+            if data := port.read():
+                heard_s = time.monotonic()
+                session.receive(data, heard_s)
+                self._has_spoken = session.has_spoken
+            order, now_s = self._order, time.monotonic()
+            for frame in session.step(order, now_s):
+                port.write(frame)
+            status = session.status(now_s)
+            self._status = _naming_rivals(status, rivals) if rivals else status
+            if plug_check.due(now_s):
+                port.check_plugged()
+            if port.is_network and status.feedback.problem and now_s - heard_s > IDENTIFY_S + SILENCE_S:
+                raise MotorError(status.feedback.problem)  # TCP does not tell when its far end has vanished
+            port.wait(min(max(session.due_s(order) - time.monotonic(), 0.0), REPEAT_S), self._bell)
+            if select.select([self._bell], [], [], 0)[0]:
+                self._bell.recv(4096)
+
+
+def open_motors(drive: Drive, motors: MotorSettings) -> Link:
+    """Returns at once, and connects in its own thread. Raises MotorError if the settings cannot drive."""
+    if problem := driving_problem(drive, motors):
+        raise MotorError(problem)
+    return Link(drive, motors)
+
+
+def probe(drive: Drive, motors: MotorSettings) -> Status:
+    """Find out what is on the port, sending no motion. Blocks for up to a few seconds."""
+    with closing(open_motors(drive, motors)) as link:
+        if not link.settle().feedback.problem:
+            time.sleep(4 * REPEAT_S)  # for the first speeds and battery reading
+        return link.status()
+
+
+def send_stop(drive: Drive, motors: MotorSettings, exclusive: bool = True) -> None:
+    """Stop the wheels without waiting for any answer. Raises MotorError if the port cannot be written."""
+    with closing(Port(motors, exclusive)) as port:
+        _write_stops(port, drive, motors)
+
+
+def _write_stops(port: Port, drive: Drive, motors: MotorSettings) -> None:
+    codec = CODECS[motors.protocol](drive)
+    for _ in range(STOP_REPEATS):
+        for frame in codec.stop():
+            port.write(frame)
+            time.sleep(STOP_GAP_S)
+    # Closing a socket with replies unread resets it, and the far end may then drop the stops.
+    if port.is_network:
+        with suppress(MotorError):
+            port.read()
+
+
+def _naming_rivals(status: Status, rivals: str) -> Status:
+    note = f"Another process had the port open as well: {rivals}. Stop it."
+    feedback = status.feedback
+    if feedback.problem:
+        return replace(status, feedback=replace(feedback, problem=f"{feedback.problem} {note}"))
+    return replace(status, feedback=replace(feedback, warning=f"{feedback.warning} {note}".strip()))

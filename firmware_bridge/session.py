@@ -1,0 +1,170 @@
+"""All that the link decides while a port is open, with no port, thread or clock of its own.
+
+    greeting --the board proves itself--> driving --it falls silent or resets--> greeting
+
+Only stops are sent while greeting, and a command counts only if it was given after driving began.
+"""
+
+import math
+from collections import deque
+
+from msgspec import Struct
+
+from firmware_bridge.contradiction import Contradiction
+from firmware_bridge.motors import STOP, Feedback, Twist
+from firmware_bridge.protocols import CODECS
+from firmware_bridge.settings import Drive, MotorSettings
+from firmware_bridge.strangers import CONSOLE, explain, shows_console
+from firmware_bridge.wheels import Wheels, to_twist, within_limits
+
+COMMAND_LIFE_S = 0.25  # an older command means that the control loop has hung
+REPEAT_S = 0.05  # several repeats fit in a board's timeout, so a lost frame costs nothing
+LEAST_PERIOD_S = 0.015  # however fast commands come, the slowest usual wire stays half idle
+GREET_S = 0.2
+IDENTIFY_S = 4.0  # opening a port resets many boards, and the slowest take 2 s to boot
+SILENCE_S = 0.5  # ten missed reports
+READING_LIFE_S = 0.25
+MUTE_AFTER_S = 0.5  # a board that can work in silence has this long to speak before it is driven unheard...
+STRAY_QUIET_S = 2.0  # ...and nothing else may have spoken on its port for this long
+HEARD_BYTES = 512  # kept to name a stranger
+
+MUTE = (
+    "The motor board does not answer, so it is driven without feedback. "
+    "If the wheels do not turn, check its power and wiring, motors.port and motors.protocol."
+)
+
+
+class Order(Struct, frozen=True):
+    twist: Twist = STOP
+    time_s: float = -math.inf
+
+
+class Status(Struct, frozen=True):
+    """What the link knows of the board."""
+
+    feedback: Feedback
+    identity: str = ""  # empty until a board has answered
+    wheels_mps: Wheels | None = None
+    settled: bool = True  # false while a board still has time to answer
+
+
+class Session:
+    def __init__(self, drive: Drive, motors: MotorSettings, now_s: float, has_spoken: bool = False) -> None:
+        self.has_spoken = has_spoken  # once it has, its silence is a fault, even on a port opened anew
+        self._drive = drive
+        self._motors = motors
+        self._contradiction = Contradiction(drive)
+        self._frames: deque[bytes] = deque()
+        self._order = Order()
+        self._stepped_s = now_s
+        self._sent_s = -math.inf
+        self._console = False
+        self._greet(now_s, "waiting for the motor board to answer.")
+
+    def receive(self, data: bytes, now_s: float) -> None:
+        self._codec.receive(data, now_s)
+        self._heard = (self._heard + data)[-HEARD_BYTES:]
+        if self._codec.identity:
+            self.has_spoken, self._console, self._heard = True, False, b""
+        elif shows_console(self._heard):
+            self._console = True
+        if self._codec.reading and self._driving:
+            self._contradiction.measured(self._codec.reading, self._codec.slack_mps)
+
+    def step(self, order: Order, now_s: float) -> list[bytes]:
+        """The frames to write now, each in one call. Call again by `due_s`, and after any news."""
+        if now_s - self._stepped_s > COMMAND_LIFE_S:
+            # The process was frozen. The loop may yet hand over a command that it made before that.
+            self._obey_from_s = now_s + REPEAT_S
+        self._stepped_s = now_s
+        self._change_phase(now_s)
+        wheels = within_limits(self._drive, self._allowed(order, now_s), self._codec.max_wheel_mps)
+        if self._moving and not any(wheels):
+            self._halt(now_s)
+        if not self._frames and now_s >= self._codec.clear_s:
+            self._plan(order, wheels, now_s)
+        frames = []
+        while self._frames and now_s >= self._codec.clear_s:
+            frames.append(self._frames.popleft())
+            self._codec.sent(frames[-1], now_s)
+            self._sent_s = now_s
+        return frames
+
+    def due_s(self, order: Order) -> float:
+        if self._frames:
+            return self._codec.clear_s
+        return max(self._codec.clear_s, self._planned_s + self._period_s(order))
+
+    def status(self, now_s: float) -> Status:
+        codec = self._codec
+        if not self._driving:
+            cause = CONSOLE if self._console else codec.refusal
+            if not cause and now_s - self._greeted_s > IDENTIFY_S:
+                self._verdict = cause = self._verdict or codec.missing() or explain(self._heard, self._motors)
+            return Status(Feedback(f"{self._motors.port}: {cause or self._cause}"), settled=bool(cause))
+        problem = codec.refusal or self._contradiction.problem(now_s)
+        fresh = codec.reading if codec.reading and now_s - codec.reading.time_s < READING_LIFE_S else None
+        feedback = Feedback(
+            problem and f"{self._motors.port}: {problem}",
+            to_twist(self._drive, fresh.wheels_mps) if fresh else None,
+            codec.battery_v,
+            codec.warning if codec.identity else MUTE,
+        )
+        return Status(feedback, codec.identity, fresh.wheels_mps if fresh else None)
+
+    def _greet(self, now_s: float, cause: str) -> None:
+        self._codec = CODECS[self._motors.protocol](self._drive)
+        self._driving = False
+        self._cause = cause
+        self._verdict = ""  # kept once given, so that the message does not change with each stray byte
+        self._heard = b""
+        self._greeted_s = now_s
+        self._obey_from_s = math.inf
+        self._halt(now_s)
+        self._frames += self._codec.greeting()
+
+    def _change_phase(self, now_s: float) -> None:
+        codec = self._codec
+        answering = bool(codec.identity) and now_s - codec.heard_s < SILENCE_S
+        mute = codec.traits.may_be_mute and not (self.has_spoken or self._console)
+        mute = mute and now_s - codec.stray_s > STRAY_QUIET_S
+        if not self._driving:
+            if (answering and not codec.refusal) or (mute and now_s - self._greeted_s > MUTE_AFTER_S):
+                self._driving, self._obey_from_s = True, now_s
+        elif not (answering or mute):
+            if not self.has_spoken:
+                self._greet(now_s, explain(self._heard, self._motors))
+                self._codec.stray_s = codec.stray_s
+            elif codec.identity:
+                self._greet(now_s, "the motor board has stopped answering. Check its power and cable.")
+            else:
+                self._greet(now_s, "the motor board has reset. Check its power.")
+
+    def _allowed(self, order: Order, now_s: float) -> Twist:
+        current = order.time_s > self._obey_from_s and now_s - order.time_s < COMMAND_LIFE_S
+        sound = self._driving and not self._codec.refusal and not self._contradiction.problem(now_s)
+        return order.twist if current and sound else STOP
+
+    def _halt(self, now_s: float) -> None:
+        """Put a stop ahead of everything. It goes twice, since half a frame on the wire swallows the first."""
+        self._frames = deque(self._codec.stop() + self._codec.stop())
+        self._codec.clear_s = min(self._codec.clear_s, self._sent_s + self._codec.traits.gap_s)
+        self._moving = False
+        self._planned_s = now_s
+        self._contradiction.commanded(within_limits(self._drive, STOP, math.inf), now_s)
+
+    def _period_s(self, order: Order) -> float:
+        if not self._driving:
+            return GREET_S
+        return REPEAT_S if order is self._order else LEAST_PERIOD_S
+
+    def _plan(self, order: Order, wheels: Wheels, now_s: float) -> None:
+        if now_s < self._planned_s + self._period_s(order):
+            return
+        self._planned_s, self._order = now_s, order
+        if self._driving:
+            self._frames += self._codec.command(wheels, now_s) + self._codec.upkeep(now_s)
+            self._contradiction.commanded(wheels, now_s)
+            self._moving = any(wheels)
+        else:
+            self._frames += self._codec.stop() + self._codec.greeting()
