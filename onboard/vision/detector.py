@@ -5,16 +5,16 @@ library, which is several times cheaper on small windows and reaches settings th
 """
 
 import ctypes
+import math
 import sys
 import threading
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from pupil_apriltags import bindings
 
 from onboard.cameras.camera import Image
-
-Point = tuple[float, float]
 
 # A tag cut by the edge of a frame or window is still reported, up to 5 px out of place.
 EDGE_PX = 8
@@ -31,8 +31,14 @@ _MAX_WRONG_BITS = {"tag36h11": 2, "tagStandard41h12": 2, "tag25h9": 1, "tagCircl
 
 class Detection(NamedTuple):
     id: int
-    corners_px: tuple[Point, ...]  # bottom-left, bottom-right, top-right, top-left; OpenCV's pixel centres
-    wrong_bits: int
+    corners_px: Sequence[Sequence[float]]  # bottom-left, bottom-right, top-right, top-left; as in OpenCV
+    centre: complex  # their mean, u + iv
+    size_px: float  # the longer of its height and width
+
+    @classmethod
+    def at(cls, tag_id: int, corners_px: Sequence[Sequence[float]]) -> "Detection":
+        a, b, c, d = [complex(u, v) for u, v in corners_px]
+        return cls(tag_id, corners_px, (a + b + c + d) / 4, max(abs(a + b - c - d), abs(a + d - b - c)) / 2)
 
 
 class _Settings(ctypes.Structure):
@@ -63,6 +69,9 @@ class _Pixels(ctypes.Structure):
     )
 
 
+_Corners = ctypes.c_double * 8
+
+
 class _Loader(bindings.Detector):  # type: ignore[misc]
     def __del__(self) -> None:
         """Free nothing: the stock destructor uses freed memory, and the table lasts as long as the process."""
@@ -81,7 +90,7 @@ class Detector:
         # A C detector crashes if two threads are in it, so each call borrows one. They share the table.
         self._idle: list[Any] = []
         layout = self._family.contents
-        self.max_wrong_bits = _MAX_WRONG_BITS[family]
+        self._max_wrong_bits = _MAX_WRONG_BITS[family]
         self.cells: int = layout.width_at_border  # across the detected square
         self.extent: float = layout.total_width / layout.width_at_border  # of the whole tag, in squares
         self.dark_inside: bool = not layout.reversed_border
@@ -91,13 +100,12 @@ class Detector:
         image: Image,
         decimate: int = 1,
         contrast: int = FAINTEST,
-        smallest_px: float = 0.0,
         origin: tuple[int, int] = (0, 0),
     ) -> list[Detection]:
         """The tags that lie clear of the image's edge. `origin` is added to their corners.
 
-        Squares are sought in every `decimate`th pixel, and only if they have at least `contrast` grey
-        levels and sides of about `smallest_px`. Each saves time; none makes the corners worse.
+        Squares are sought in every `decimate`th pixel, and only where there are `contrast` grey levels
+        between black and white. Both save time. Tags are still read from every pixel.
         """
         if image.ndim != 2 or image.dtype != np.uint8:
             raise ValueError(f"the detector needs an 8-bit grey image, not {image.dtype} {image.shape}")
@@ -114,8 +122,6 @@ class Detector:
         settings = handle.contents
         settings.quad_decimate = decimate
         settings.min_white_black_diff = contrast
-        # An outline has about three boundary points for each pixel of its length.
-        settings.min_cluster_pixels = max(5, int(8 * smallest_px / decimate))
         pixels = _Pixels(width, height, width, image.ctypes.data)
         results = self._library.apriltag_detector_detect(handle, ctypes.byref(pixels))
         self._idle.append(handle)
@@ -127,15 +133,11 @@ class Detector:
         for index in range(array.size):
             address = ctypes.c_void_p.from_address(array.data + index * array.el_sz).value
             raw = bindings._ApriltagDetection.from_address(address)
-            corners = tuple(
-                [
-                    (x + left, y + top)
-                    for x, y in (point[:] for point in raw.p[:])
-                    if EDGE_PX <= x <= width - EDGE_PX and EDGE_PX <= y <= height - EDGE_PX
-                ]
-            )
-            if len(corners) == 4 and raw.hamming <= self.max_wrong_bits:
-                found.append(Detection(raw.id, corners, raw.hamming))
+            points = _Corners.from_buffer(raw.p)[:]
+            xs, ys = points[0::2], points[1::2]
+            clearance = min(min(points), width - max(xs), height - max(ys))
+            if clearance >= EDGE_PX and raw.hamming <= self._max_wrong_bits and math.isfinite(sum(points)):
+                found.append(Detection.at(raw.id, [(x + left, y + top) for x, y in zip(xs, ys, strict=True)]))
         self._library.apriltag_detections_destroy(results)
         return found
 

@@ -1,0 +1,73 @@
+"""The search for towers that are not being tracked, spread evenly over frames."""
+
+import math
+from collections.abc import Sequence
+from itertools import accumulate
+
+from onboard.vision.band import Band
+from onboard.vision.windows import Crop, Window
+
+# Seconds for one round of each part: with both neighbors in view, and without. A sixth of a second leaves
+# a frame to spare, at 30 Hz, for the promise of 0.2 s.
+NEAR_S = (1 / 6, 1 / 6)
+FAR_S = (1.0, 1 / 6)
+FARTHEST_S = (5.0, 0.5)
+ELSEWHERE_S = (5.0, 1.0)
+# Frames larger than this take longer over the slow parts, instead of costing more.
+USUAL_PIXELS = 1280 * 720
+
+# Outside the band the frame is searched twice: in tiles for tags up to the overlap, and whole for the rest.
+_TILE_PX = 520
+_OVERLAP_PX = 120
+_TILE_DECIMATE, _WHOLE_DECIMATE = 3, 8
+
+
+class Rota:
+    """Windows that take turns, each for a time in proportion to its work."""
+
+    def __init__(self, windows: Sequence[Window], periods_s: tuple[float, float], phase: float) -> None:
+        ends = list(accumulate(window.work for window in windows))
+        self._turns = [((end - w.work / 2) / ends[-1], w) for end, w in zip(ends, windows, strict=True)]
+        self._periods_s = periods_s
+        self._phase = phase
+
+    def due(self, elapsed_s: float, urgent: bool) -> list[Window]:
+        start, step = self._phase, elapsed_s / self._periods_s[urgent]
+        self._phase = end = (start + step) % 1
+        if step >= 1:
+            return [window for _, window in self._turns]
+        if end < start:
+            return [window for at, window in self._turns if at >= start or at < end]
+        return [window for at, window in self._turns if start <= at < end]
+
+
+class Search:
+    def __init__(self, band: Band, size: tuple[int, int]) -> None:
+        width, height = size
+        self.glance: tuple[Window, ...] = (Crop(0, 0, width, height, _TILE_DECIMATE),)
+        # Everything, cheapest and likeliest first.
+        self.stages = (band.near, band.far, (*band.farthest, Crop(0, 0, width, height, 2)))
+        elsewhere = [
+            Crop(left, top, right, bottom, _TILE_DECIMATE)
+            for top, bottom in _spans(height)
+            for left, right in _spans(width)
+        ]
+        elsewhere.append(Crop(0, 0, width, height, _WHOLE_DECIMATE))
+        larger = max(1.0, width * height / USUAL_PIXELS)
+        # The phases keep the slow parts from falling on one frame.
+        self._rotas = (
+            Rota(band.near, NEAR_S, 0.0),
+            Rota(band.far, (FAR_S[0] * larger, FAR_S[1]), 0.03),
+            Rota(band.farthest, (FARTHEST_S[0] * larger, FARTHEST_S[1] * larger), 0.01),
+            Rota(elsewhere, (ELSEWHERE_S[0] * larger, ELSEWHERE_S[1] * larger), 0.05),
+        )
+
+    def due(self, elapsed_s: float, urgent: bool) -> list[Window]:
+        """This frame's share. `urgent` says that a neighbor is missing."""
+        return [window for rota in self._rotas for window in rota.due(elapsed_s, urgent)]
+
+
+def _spans(length: int) -> list[tuple[int, int]]:
+    count = max(1, math.ceil((length - _OVERLAP_PX) / (_TILE_PX - _OVERLAP_PX)))
+    step = (length - _OVERLAP_PX) / count
+    return [(round(n * step), round((n + 1) * step) + _OVERLAP_PX) for n in range(count)]

@@ -1,0 +1,116 @@
+"""The parts of a frame that the detector is shown: plain crops, and views with the lens taken out."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from onboard.cameras.camera import Image
+from onboard.geometry import Floats
+from onboard.lens.model import Lens
+from onboard.vision.detector import EDGE_PX, Detection, Detector
+
+# The detector finds a tag turned by 45 degrees every time if it is this tall once decimated.
+DECIMATED_TAG_PX = 12
+# It reads a tag as if it were flat, and begins to fail when an edge bows by this share of its length.
+MAX_BOW = 0.025
+# A view's map is computed at every eighth pixel, and interpolated.
+_MAP_STEP = 8
+_VIEW_DECIMATE = 2
+
+
+class Crop(NamedTuple):
+    left: int
+    top: int
+    right: int
+    bottom: int
+    decimate: int
+
+    @property
+    def work(self) -> float:
+        """The pixels in which squares are sought, which the cost follows."""
+        return (self.right - self.left) * (self.bottom - self.top) / self.decimate**2
+
+    def detect(self, image: Image, detector: Detector, contrast: int) -> list[Detection]:
+        left, top = max(self.left, 0), max(self.top, 0)
+        part = image[top : max(self.bottom, 0), left : max(self.right, 0)]
+        return detector.detect(part, self.decimate, contrast, (left, top))
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """What a square pinhole camera would see, pointed along some ray of the real one."""
+
+    lens: Lens
+    to_rays: Floats  # (u, v, 1) of the view, times this, is a ray of the lens
+    grid: NDArray[np.float32]  # for each pixel of the view, the pixel of the frame
+
+    @classmethod
+    def towards(cls, lens: Lens, ray: Floats, half_width: float, tag_rad: float) -> "View":
+        """`half_width` is a tangent. The scale suits tags that span `tag_rad` or more."""
+        focal_px = 1.5 * DECIMATED_TAG_PX * _VIEW_DECIMATE / tag_rad
+        steps = math.ceil(2 * (half_width * focal_px + EDGE_PX) / _MAP_STEP)
+        side = steps * _MAP_STEP
+        forward = ray / np.linalg.norm(ray)
+        right = np.cross((0, 1, 0) if abs(forward[1]) < 0.9 else (0, 0, -1), forward)
+        right /= np.linalg.norm(right)
+        down = np.cross(forward, right)
+        to_rays = np.array([right, down, forward * focal_px - (right + down) * (side - 1) / 2])
+        # One node beyond each edge, where resizing would repeat the last value.
+        nodes = (np.arange(-1, steps + 1) + 0.5) * _MAP_STEP - 0.5
+        rays = nodes[None, :, None] * right + nodes[:, None, None] * down + to_rays[2]
+        coarse = np.nan_to_num(lens.pixels(rays), nan=-1e4).clip(-1e4, 3e4).astype(np.float32)
+        grid = cv2.resize(coarse.reshape(len(nodes), -1, 2), None, fx=_MAP_STEP, fy=_MAP_STEP)
+        return cls(lens, to_rays, np.array(grid[_MAP_STEP:-_MAP_STEP, _MAP_STEP:-_MAP_STEP], np.float32))
+
+    @property
+    def work(self) -> float:
+        return len(self.grid) ** 2 / _VIEW_DECIMATE**2
+
+    def detect(self, image: Image, detector: Detector, contrast: int) -> list[Detection]:
+        flat = cv2.remap(image, self.grid, None, cv2.INTER_LINEAR)  # type: ignore[call-overload]
+        far_px = np.array(self.lens.size) - 0.5 - EDGE_PX
+        found = []
+        for detection in detector.detect(flat, _VIEW_DECIMATE, contrast):
+            corners = self.lens.pixels(np.array(detection.corners_px) @ self.to_rays[:2] + self.to_rays[2])
+            if ((corners >= EDGE_PX - 0.5) & (corners <= far_px)).all():
+                found.append(Detection.at(detection.id, corners.tolist()))
+        return found
+
+
+Window = Crop | View
+
+
+def bow(lens: Lens, corners: Floats) -> Floats:
+    """For (..., 4, 3) corner rays, how far each tag's most bent edge bows, as a share of its length."""
+    unit = corners / np.linalg.norm(corners, axis=-1, keepdims=True)
+    starts, middles = (
+        lens.pixels(rays).view(np.complex128).reshape(corners.shape[:-1])
+        for rays in (unit, unit + np.roll(unit, -1, axis=-2))
+    )
+    with np.errstate(all="ignore"):
+        bows = np.abs(((middles - starts) / (np.roll(starts, -1, axis=-1) - starts)).imag)
+    return np.asarray(bows.max(axis=-1))
+
+
+def views_over(lens: Lens, corners: Floats) -> list[View]:
+    """Views that between them hold all these tags, given as (tags, 4, 3) corner rays."""
+    unit = corners / np.linalg.norm(corners, axis=-1, keepdims=True)
+    centres = unit.sum(axis=1)
+    centres /= np.linalg.norm(centres, axis=1, keepdims=True)
+    spans = np.linalg.norm(unit - np.roll(unit, 1, axis=1), axis=2).max(axis=1)
+    views = []
+    left = np.ones(len(unit), dtype=bool)
+    while left.any():
+        # The first tag that is left, with those within 40 degrees of it.
+        group = left & (centres @ centres[left.argmax()] > math.cos(math.radians(40)))
+        ray = centres[group].sum(axis=0)
+        ray /= np.linalg.norm(ray)
+        widest = math.acos(min(1.0, max(0.5, (unit[group] @ ray).min() - 0.03)))
+        # At the widest, a view is 300 px a side.
+        views.append(View.towards(lens, ray, math.tan(widest), max(spans[group].min(), math.tan(widest) / 4)))
+        left &= ~group
+    return views
