@@ -3,6 +3,7 @@
 import base64
 import json
 import math
+import re
 from html import escape
 from importlib.resources import files
 from pathlib import Path
@@ -10,6 +11,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 
+from onboard.cameras.urls import without_password
 from onboard.files import write_atomically
 from sim.record import Change, Record, Snapshot
 from sim.report.chart import Chart
@@ -68,7 +70,7 @@ def _page(record: Record) -> str:
 {"".join(_chart(name, chart, captions[name]) for name, chart in charts(record).items())}
 {_snapshots(record.snapshots)}
 {_changes(record.changes)}
-<section><details><summary>The ring file</summary><pre>{escape(record.ring.text)}</pre></details></section>
+<section><details><summary>The ring file</summary><pre>{escape(_without_passwords(record.ring.text))}</pre></details></section>
 </main><script type="application/json" id="film">{data}</script><script>{script}</script></body></html>
 """
 
@@ -81,6 +83,11 @@ _PLAYER = """<section id="player"><h2>The ring</h2>
 <div class="stage"><canvas role="img" aria-label="The ring from above"></canvas>
 <div class="scroll"><table id="robots"><thead><tr><th>Robot<th class="n">Target<th class="n">Error
 <th class="state">State</thead><tbody></tbody></table></div></div></section>"""
+
+
+def _without_passwords(text: str) -> str:
+    """Reports get passed round, and a camera's URL may hold its password."""
+    return re.sub(r"://[^\s\"']*", lambda url: without_password(url[0]), text)
 
 
 def _figures(figures: dict[str, float | str]) -> str:

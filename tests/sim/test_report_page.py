@@ -143,3 +143,10 @@ def test_the_lyapunov_function_is_the_papers():
     svg = plot_svgs(record)["lyapunov"]
     one, tenth = label_height(svg, "1"), label_height(svg, "1e-1")
     assert heights(svg, "V")[0] == pytest.approx(one + (tenth - one) * np.log10(2), abs=0.001)
+
+
+def test_a_cameras_password_is_left_out(tmp_path):
+    write_report(make_record(comment='source = "rtsp://me:hunter2@camera/main"'), tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    assert "rtsp://camera/main" in page
+    assert "hunter2" not in page
