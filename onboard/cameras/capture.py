@@ -26,6 +26,9 @@ CLOCK_DRIFT = 1e-3
 # A frame that gains this much on all before it shows that those were queued.
 GAIN_S = 0.005
 
+# Some OpenCV builds try UDP first, and on Wi-Fi each lost packet would smear a frame.
+os.environ.setdefault("OPENCV_FFMPEG_CAPTURE_OPTIONS", "rtsp_flags;prefer_tcp")
+
 
 class V4l2Stream:
     def __init__(self, device: str, size: tuple[int, int] | None, rate_hz: float) -> None:

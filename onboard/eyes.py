@@ -1,0 +1,106 @@
+"""Each camera and its vision pipeline, in a thread of their own, so that the loop never waits for either."""
+
+import threading
+import time
+from contextlib import ExitStack, closing
+from typing import NamedTuple
+
+from onboard.cameras.camera import Camera, Frame
+from onboard.cameras.sources import open_camera
+from onboard.errors import BadInput
+from onboard.lens.match import fit_lens
+from onboard.lens.model import Lens
+from onboard.ring.ring import Robot
+from onboard.tick import Tick
+from onboard.vision.pipeline import Pipeline
+from onboard.vision.sight import Sight
+from onboard.vision.tag import Tag
+
+# How soon a silent camera's problem, or the order to close, is noticed.
+POLL_S = 0.05
+# A thread that is stuck in native code is left to end with the process.
+CLOSE_S = 5.0
+
+
+class View(NamedTuple):
+    frame: Frame
+    tags: tuple[Tag, ...]
+
+
+class Eyes:
+    """Also a Watcher: the commanded turn tells each pipeline where the towers will be next."""
+
+    def __init__(self, robot: Robot, lenses: tuple[Lens, ...]) -> None:
+        with ExitStack() as opened:
+            cameras = [
+                opened.enter_context(closing(open_camera(settings, robot.folder, lens)))
+                for settings, lens in zip(robot.cameras, lenses, strict=True)
+            ]
+            self._eyes = [_Eye(robot, index, lenses[index], camera) for index, camera in enumerate(cameras)]
+            opened.pop_all()
+        for eye in self._eyes:
+            eye.start()
+
+    def latest(self) -> tuple[Sight, ...]:
+        """Raises what ended a camera's thread: BadInput if its lens does not fit its frames."""
+        for eye in self._eyes:
+            if eye.failure:
+                raise eye.failure
+        return tuple(eye.sight for eye in self._eyes)
+
+    def views(self) -> tuple[View | None, ...]:
+        return tuple(eye.view for eye in self._eyes)
+
+    def work_s(self) -> float:
+        return max(eye.work_s for eye in self._eyes)
+
+    def write(self, tick: Tick) -> None:
+        for eye in self._eyes:
+            eye.turn_radps = tick.command.twist.turn_radps
+
+    def close(self) -> None:
+        for eye in self._eyes:
+            eye.closing = True
+        for eye in self._eyes:
+            eye.join(CLOSE_S)
+
+
+class _Eye(threading.Thread):
+    """Each shared attribute has one writer and is replaced whole, so no lock can hold up the loop."""
+
+    def __init__(self, robot: Robot, index: int, lens: Lens, camera: Camera) -> None:
+        super().__init__(name=f"eye {index + 1}", daemon=True)
+        self.sight = Sight()
+        self.view: View | None = None
+        self.work_s = 0.0
+        self.turn_radps = 0.0
+        self.failure: Exception | None = None
+        self.closing = False
+        self._robot, self._index, self._lens, self._camera = robot, index, lens, camera
+        self._pipeline = Pipeline(robot, index, lens)
+
+    def run(self) -> None:
+        with closing(self._camera):
+            try:
+                while not self.closing:
+                    if frame := self._camera.read(POLL_S):
+                        self._look(frame)
+                    elif problem := self._camera.problem():
+                        self.sight = Sight(self.sight.time_s, problem=problem)
+            except Exception as error:
+                self.failure = error
+
+    def _look(self, frame: Frame) -> None:
+        if self.view is None:
+            self._refuse_a_wrong_lens(frame)
+        began_s = time.monotonic()
+        self.sight = self._pipeline.look(frame, self.turn_radps)
+        self.work_s = time.monotonic() - began_s
+        self.view = View(frame, self._pipeline.tags)
+
+    def _refuse_a_wrong_lens(self, frame: Frame) -> None:
+        """Only at the first frame. A wrong size later on is a fault that may pass, and the pipeline names it."""
+        try:
+            fit_lens(self._lens, (frame.image.shape[1], frame.image.shape[0]))
+        except BadInput as error:
+            raise BadInput(f"robot {self._robot.number}, camera {self._index + 1}: {error}") from error

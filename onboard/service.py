@@ -1,0 +1,64 @@
+"""The onboard process: the one place that chooses the real camera, port, clock and log."""
+
+import gc
+import logging
+import sys
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import cv2
+
+from firmware_bridge.link import open_motors
+from firmware_bridge.protocols import driving_problem
+from onboard.advice import advise
+from onboard.control.controller import Controller
+from onboard.errors import BadInput
+from onboard.exits import every_exit_calls, fill_standard_streams
+from onboard.eyes import Eyes
+from onboard.lens.load import lenses_of
+from onboard.log.recorder import Recorder
+from onboard.loop import run_loop
+from onboard.narrator import Narrator
+from onboard.notify import Notifier
+from onboard.remote.station import Station
+from onboard.ring.ring import Ring
+from onboard.tick import Watcher
+from onboard.ticker import Ticker
+
+# How long a busy thread may keep the interpreter from a tick that is due. Python's own 5 ms is too long.
+SWITCH_INTERVAL_S = 0.0005
+
+
+def serve(ring: Ring, number: int, log_dir: Path | None) -> None:
+    """Drive robot `number` until a signal comes or something fails."""
+    robot = ring.robot(number)
+    if problem := driving_problem(robot.drive, robot.motors):
+        raise BadInput(f"{ring.path}: robot {number}: {problem}")
+    ticker = Ticker(robot.control.rate_hz)
+    fill_standard_streams()
+    with every_exit_calls(ticker.stop), ExitStack() as stack:
+        narrator = stack.enter_context(closing(Narrator(number, on_hangup=ticker.stop)))
+        lenses = lenses_of(robot)
+        controller = Controller(robot, lenses)
+        eyes = stack.enter_context(closing(Eyes(robot, lenses)))
+        recorder = None
+        if log_dir is not None:
+            recorder = Recorder(log_dir, ring, robot, lenses, controller, eyes.views)
+            stack.callback(recorder.close)
+        station = stack.enter_context(closing(Station(ring, robot, log_dir, recorder, eyes.views)))
+        notifier = stack.enter_context(closing(Notifier()))
+        # Opened last, so closed first.
+        motors = stack.enter_context(closing(open_motors(robot.drive, robot.motors)))
+        for warning in advise(robot, lenses):
+            logging.getLogger(__name__).warning("%s", warning)
+        watchers: list[Watcher] = [eyes, *([recorder] if recorder else []), station, notifier, narrator]
+        _favour_the_loop()
+        run_loop(ticker, eyes, controller, motors, station, watchers)
+
+
+def _favour_the_loop() -> None:
+    sys.setswitchinterval(SWITCH_INTERVAL_S)
+    # Each camera has its own thread already, and OpenCV's pool would spin on the loop's core.
+    cv2.setNumThreads(1)
+    # A full collection would walk every imported module, which takes several ticks on a Pi.
+    gc.freeze()
