@@ -1,5 +1,6 @@
 """Arguments and options that several verbs share."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import click
@@ -12,3 +13,20 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print only J
 seed_option = click.option(
     "--seed", type=click.IntRange(min=0), default=0, show_default=True, help="Fixes the start and all noise."
 )
+set_option = click.option(
+    "--set",
+    "settings",
+    multiple=True,
+    metavar="KEY=VALUE",
+    help="Use this in place of the ring file's value, as in formation.gain=0.3. May be repeated.",
+)
+
+
+def level_option(default: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    return click.option(
+        "--level",
+        type=click.Choice(["point", "robot", "camera"], case_sensitive=False),
+        default=default,
+        show_default=True,
+        help="point: the paper's model. robot: the controller on noisy tag corners. camera: on whole frames.",
+    )

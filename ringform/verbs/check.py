@@ -1,0 +1,57 @@
+import json
+from dataclasses import asdict
+from pathlib import Path
+
+import click
+
+from ringform.options import json_option, ring_argument
+
+
+@click.command()
+@ring_argument
+@json_option
+def command(ring_path: Path, as_json: bool) -> None:
+    """Say whether this ring can work on these robots, and what to change. Exits 1 if it cannot.
+
+    \b
+    Example:
+      ringform check ring.toml
+    """
+    from firmware_bridge.protocols import driving_problem
+    from onboard.advice import assess
+    from onboard.lens.load import lenses_of
+    from onboard.ring.load import load_ring
+    from sim.grading import by_words
+
+    ring = load_ring(ring_path)
+    found = {
+        robot: assess(robot, lenses_of(robot), errors.latency_s)
+        for robot, errors in zip(ring.robots, ring.sims, strict=True)
+    }
+    faults = by_words(
+        (robot.number, words)
+        for robot, own in found.items()
+        for words in (*own.faults, driving_problem(robot.drive, robot.motors))
+        if words
+    )
+    cautions = by_words((robot.number, words) for robot, own in found.items() for words in own.cautions)
+
+    if as_json:
+        robots = [{"robot": r.number, "angle_deg": r.angle_deg, **asdict(own)} for r, own in found.items()]
+        click.echo(
+            json.dumps({"works": not faults, "faults": faults, "cautions": cautions, "robots": robots})
+        )
+    else:
+        click.echo("robot    angle   view to spare    usable range   gain margin")
+        for robot, own in found.items():
+            spare = "all round" if own.margin_deg >= 180 else f"{2 * own.margin_deg:.0f} deg"
+            usable = f"{own.nearest_m:.2f}-{own.farthest_m:.2f} m"
+            click.echo(
+                f"{robot.number:5}{robot.angle_deg:9.5g}{spare:>16}{usable:>16}{own.gain_margin:13.1f}x"
+            )
+        for label, lines in (("Warning", cautions), ("Problem", faults)):
+            for line in lines:
+                click.echo(f"{label}: {line}")
+        click.echo("This ring cannot work as it stands." if faults else "This ring can work.")
+    if faults:
+        raise SystemExit(1)

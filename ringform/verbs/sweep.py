@@ -1,0 +1,59 @@
+import os
+from pathlib import Path
+from typing import Literal
+
+import click
+
+from ringform.options import PATH, level_option, ring_argument, set_option
+
+
+@click.command()
+@ring_argument
+@click.option("--vary", multiple=True, metavar="KEY=A,B,...", help="A key and its values. May be repeated.")
+@click.option(
+    "--seeds", type=click.IntRange(min=1), default=20, show_default=True, help="Runs of each setting."
+)
+@level_option("robot")
+@set_option
+@click.option("--out", type=PATH, default="out/sweep", show_default=True, help="The folder for the results.")
+@click.option(
+    "--jobs", "processes", type=click.IntRange(1, 1024), help="Processes.  [default: one for each core]"
+)
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, whose workers have ringform.")
+def command(
+    ring_path: Path,
+    vary: tuple[str, ...],
+    seeds: int,
+    level: Literal["point", "robot", "camera"],
+    settings: tuple[str, ...],
+    out: Path,
+    processes: int | None,
+    scheduler: str | None,
+) -> None:
+    """Simulate every combination of the varied keys with many seeds, and write results.csv and sweep.png.
+
+    The same command resumes a sweep that was cut short, or extends it to more seeds or values.
+
+    \b
+    Example:
+      ringform sweep ring.toml --vary formation.law=cosine,signed --vary sim.scatter=0.1,0.2 --seeds 50
+    """
+    from tqdm import tqdm
+
+    from onboard.files import read_text
+    from onboard.ring.load import parse_override
+    from sim.sweep.jobs import on_cluster, on_processes, parse_axis, plan
+    from sim.sweep.results import Results
+    from sim.sweep.summary import describe, plot
+
+    fixed, axes = dict(map(parse_override, settings)), dict(map(parse_axis, vary))
+    jobs = plan(read_text(ring_path, "ring file"), ring_path, fixed, axes, seeds, level)
+    results = Results(out, jobs)
+    if pending := results.pending():
+        processes = min(processes or os.cpu_count() or 1, len(pending))
+        rows = on_cluster(pending, scheduler) if scheduler else on_processes(pending, processes)
+        for row in tqdm(rows, total=len(jobs), initial=len(jobs) - len(pending), unit="run", disable=None):
+            results.add(row)
+    groups = results.finish()
+    plot(results.keys, groups, out / "sweep.png")
+    click.echo("\n".join((*describe(results.keys, groups), f"Results: {results.path}, {out / 'sweep.png'}")))

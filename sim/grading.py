@@ -1,0 +1,80 @@
+"""The verdict on a run, from true poses."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from onboard.control.messages import State
+from onboard.geometry import Floats
+from onboard.ring.ring import Ring
+from sim.journal import Journal
+from sim.record import Record, Snapshot, Verdict
+from sim.truth import perimeter_m, true_angles_deg
+
+# An angle is reached within this, plus twice what a wrong focal length makes a robot misjudge it by.
+REACHED_DEG = 0.5
+# A reason is listed with this many of the robots that give it.
+NAMED_ROBOTS = 10
+
+
+def tolerances_deg(ring: Ring) -> Floats:
+    angles = np.array(ring.formation.angles_deg)
+    worst_focal_error = max(abs(errors.focal_error) for errors in ring.sims)
+    return REACHED_DEG + 2 * worst_focal_error * np.minimum(angles, 360 - angles)
+
+
+def grade(
+    journal: Journal, origin: str, snapshots: tuple[Snapshot, ...] = (), notes: tuple[str, ...] = ()
+) -> Record:
+    ring, gaps = journal.ring, journal.gaps
+    times_s, poses = np.array(journal.times_s), np.array(journal.poses)
+    angles_deg = true_angles_deg(poses)
+    errors_deg = np.abs(angles_deg - ring.formation.angles_deg)
+    outside = np.flatnonzero((errors_deg > tolerances_deg(ring)).any(axis=1))
+    worst = int(errors_deg[-1].argmax())
+    worst_deg = float(errors_deg[-1, worst])
+    # A ring that has given up is not formed, even if its wrong lenses happen to leave the true angles right.
+    given_up = worst_deg > REACHED_DEG / 2 or any(errors.focal_error for errors in ring.sims)
+    given_up = given_up and any(change.state is State.BLOCKED for change in journal.latest.values())
+    reached = len(times_s) - 1 not in outside and not given_up
+
+    figures: dict[str, float | str] = {"worst_error_deg": worst_deg}
+    if reached:
+        figures["reached_after_s"] = float(times_s[outside[-1] + 1]) if len(outside) else 0.0
+    figures |= {
+        "closest_gap_m": gaps.least_m,
+        "start_perimeter_m": float(perimeter_m(poses[0])),
+        "end_perimeter_m": float(perimeter_m(poses[-1])),
+        "duration_s": float(times_s[-1]),
+    }
+
+    if gaps.first_contact:
+        headline = "Robots {1} and {2} touched after {0:.1f} s.".format(*gaps.first_contact)
+    elif reached:
+        headline = f"The ring formed: every angle is within {worst_deg:.2f} degrees, and no robots touched."
+    elif given_up and len(times_s) - 1 not in outside:
+        headline = "The robots stopped safely, but could not agree on the angles."
+    else:
+        headline = f"The ring did not form: robot {worst + 1} is {worst_deg:.1f} degrees off its angle."
+    verdict = Verdict(reached and not gaps.first_contact, headline, (*notes, *_last_words(journal)))
+    return Record(
+        ring, origin, verdict, times_s, angles_deg, poses, tuple(journal.changes), snapshots, figures
+    )
+
+
+def _last_words(journal: Journal) -> list[str]:
+    """What the robots that are not at rest say at the end."""
+    latest = sorted(journal.latest.items())
+    return by_words((n, f"{c.state.value}. {c.reason}") for n, c in latest if c.state is not State.RESTING)
+
+
+def by_words(remarks: Iterable[tuple[int, str]]) -> list[str]:
+    """From (robot, words) to one line for each wording, naming the robots that it is about."""
+    robots: dict[str, list[int]] = {}
+    for number, words in remarks:
+        robots.setdefault(words, []).append(number)
+    lines = []
+    for words, numbers in robots.items():
+        names = ", ".join(map(str, numbers[:NAMED_ROBOTS])) + (", ..." if numbers[NAMED_ROBOTS:] else "")
+        lines.append(f"Robot{'s' * (len(numbers) > 1)} {names}: {words}")
+    return lines

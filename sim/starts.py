@@ -1,0 +1,70 @@
+"""Where the robots stand at time zero."""
+
+import math
+
+import numpy as np
+
+from onboard.errors import BadInput
+from onboard.geometry import Floats
+from onboard.ring.angles import side_directions_deg
+from onboard.ring.ring import Ring
+from sim.truth import Gaps, true_angles_deg
+
+# The most even sides that close may include one this much shorter than the mean, before it is lengthened.
+SHORTEST_SIDE = 0.6
+# A person who sets robots down leaves at least this between them, and aims each to within the angle.
+START_GAP_M = 0.05
+AIM_RAD = math.radians(10)
+DRAWS = 200
+
+
+def target_shape(angles_deg: tuple[float, ...]) -> Floats:
+    """(robots, 2) corners of a polygon with these angles and sides as even as they allow, of mean length 1."""
+    directions = np.radians(side_directions_deg(angles_deg))
+    units = np.stack([np.cos(directions), np.sin(directions)])
+    lengths = 1 - np.linalg.pinv(units) @ units.sum(axis=1)
+    if lengths.min() < SHORTEST_SIDE * max(lengths.mean(), 0.5):
+        from scipy.optimize import linprog
+
+        # The shortest longest side, with none under 1.
+        count = len(lengths)
+        lengths = linprog(
+            c=[0] * count + [1],
+            A_ub=np.hstack([np.eye(count), -np.ones((count, 1))]),
+            b_ub=np.zeros(count),
+            A_eq=np.hstack([units, np.zeros((2, 1))]),
+            b_eq=np.zeros(2),
+            bounds=(1, None),
+        ).x[:count]
+    sides = (units * lengths / lengths.mean()).T
+    return np.asarray(np.cumsum(sides, axis=0) - sides, dtype=np.float64)
+
+
+def start_poses(ring: Ring, seed: int) -> Floats:
+    """(robots, 3): x_m, y_m, heading_rad."""
+    sim = ring.sim
+    if sim.start is not None:
+        return np.array([(x_m, y_m, math.radians(heading)) for x_m, y_m, heading in sim.start])
+    random = np.random.default_rng([seed, 0])
+    shape = target_shape(ring.formation.angles_deg) * sim.side_m
+    gaps = Gaps(ring)
+    places, unplaced = shape.copy(), np.ones(len(shape), dtype=bool)
+    for _ in range(DRAWS):
+        places[unplaced] = (shape + random.uniform(-1, 1, shape.shape) * sim.scatter * sim.side_m)[unplaced]
+        unplaced = gaps.between(places).min(axis=1) < START_GAP_M
+        if not unplaced.any():
+            break
+    else:
+        raise BadInput(
+            f"{ring.path}: with sides of {sim.side_m:g} m the robots overlap in this shape. "
+            "Raise sim.side_m, or give sim.start."
+        )
+
+    if sim.headings == "random":
+        headings = random.uniform(-math.pi, math.pi, len(places))
+    else:
+        to_previous = np.roll(places, 1, axis=0) - places
+        angles = np.radians(true_angles_deg(places))
+        headings = np.arctan2(to_previous[:, 1], to_previous[:, 0]) + angles / 2 + np.pi * (angles > np.pi)
+        headings += random.uniform(-AIM_RAD, AIM_RAD, len(places))
+    return np.column_stack([places, headings])

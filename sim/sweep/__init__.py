@@ -1,0 +1,1 @@
+"""Many seeded simulations over any keys of the ring file."""
