@@ -1,0 +1,1 @@
+"""The compiled reference firmware under simavr, turning modelled wheels."""
