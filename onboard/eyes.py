@@ -99,7 +99,7 @@ class _Eye(threading.Thread):
         self.view = View(frame, self._pipeline.tags)
 
     def _refuse_a_wrong_lens(self, frame: Frame) -> None:
-        """Only at the first frame. A wrong size later on is a fault that may pass, and the pipeline names it."""
+        """Only at the first frame. Later, a wrong size is a fault that may pass; the pipeline names it."""
         try:
             fit_lens(self._lens, (frame.image.shape[1], frame.image.shape[0]))
         except BadInput as error:

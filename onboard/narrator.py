@@ -8,6 +8,7 @@ import re
 import threading
 from collections.abc import Callable
 
+from onboard.control.controller import MAX_TICK_S
 from onboard.control.messages import State
 from onboard.tick import Tick
 
@@ -34,6 +35,7 @@ class Narrator(logging.Handler):
         self._on_hangup = on_hangup
         self._lines: queue.Queue[str | None] = queue.Queue(BACKLOG_LINES)
         self._start_s: float | None = None
+        self._last_s = 0.0
         self._told: tuple[State, str] | None = None
         self._warning = ""
         self._thread = threading.Thread(target=self._print, name="narrator", daemon=True)
@@ -46,7 +48,13 @@ class Narrator(logging.Handler):
     def write(self, tick: Tick) -> None:
         command, now_s = tick.command, tick.inputs.now_s
         if self._start_s is None:
-            self._start_s = now_s
+            self._start_s = self._last_s = now_s
+        if now_s - self._last_s > MAX_TICK_S:
+            self._say(
+                f"warning: the loop was held up for {now_s - self._last_s:.1f} s, which stops the wheels. "
+                "The process was suspended, or the processor is overloaded."
+            )
+        self._last_s = now_s
         if (command.state, command.reason) != self._told:
             self._told = command.state, command.reason
             state = command.state.value

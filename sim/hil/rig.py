@@ -1,0 +1,243 @@
+"""The rig: a simulated world that keeps pace with the clock, and the real robots that live in it."""
+
+import dataclasses
+import math
+import threading
+import time
+from collections.abc import Callable, Collection
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from onboard.cameras.camera import Image
+from onboard.control.messages import State
+from onboard.errors import BadInput
+from onboard.geometry import Floats
+from onboard.lens.load import lenses_of
+from onboard.ring.ring import Ring
+from onboard.vision.annotate import annotate
+from onboard.vision.stills import find_tags
+from sim.events import Events
+from sim.grading import grade, tolerances_deg
+from sim.hil.far_end import BoardKind, FarEnd
+from sim.hil.listen import LOOPBACK
+from sim.hil.pace import Pace
+from sim.hil.process import RobotProcess
+from sim.hil.ring_copy import RingCopy
+from sim.hil.video import Channel, VideoServer, to_jpeg
+from sim.record import Record, Snapshot
+from sim.run import Ending, time_limit_s
+from sim.simulation import Simulation
+from sim.truth import true_angles_deg
+
+# Slower than this, a wheel is only settling into its last encoder count.
+STILL_MPS = 1e-4
+
+
+@dataclass
+class RealRobot:
+    far_end: FarEnd
+    channels: list[Channel]
+    process: RobotProcess | None = None  # None if it runs on another machine
+    encode: Callable[[Image], bytes | None] = to_jpeg  # what is sent for a frame; None sends nothing
+    noted: int = field(default=0, repr=False)  # how many of the process's changes the journal has
+
+
+class Rig:
+    """Starts a process for each of `local`, and serves `remote` robots' ports to whoever runs them.
+
+    `folder` gets the ring file that they all run, at `ring_path`. Every other robot is simulated.
+    Without `log_dir`, the processes' flight logs last only until `close`.
+    """
+
+    def __init__(
+        self,
+        ring: Ring,
+        local: Collection[int],
+        folder: Path,
+        *,
+        remote: Collection[int] = (),
+        board: BoardKind = "emulated",
+        fps: float = 15.0,
+        seed: int = 0,
+        address: str = LOOPBACK,
+        port: int = 0,
+        log_dir: Path | None = None,
+        echo: Callable[[str], None] = lambda line: None,
+    ) -> None:
+        real = [ring.robot(number) for number in sorted({*local, *remote})]
+        self.ring = ring
+        self.robots: dict[int, RealRobot] = {}
+        self._origin, self._echo = f"hardware in the loop, {board} boards, seed {seed}", echo
+        self._rate_hz = max(robot.control.rate_hz for robot in ring.robots)
+        self._pace = Pace(min(fps, self._rate_hz))
+        self._events = Events(ring, seed)
+        self._lock = threading.Lock()
+        self._stopping = threading.Event()
+        self._world: threading.Thread | None = None
+        copy = RingCopy(ring, folder)
+        self.ring_path = copy.path
+        with ExitStack() as stack:
+            self._simulation = Simulation(ring, "robot", seed, external=[robot.number for robot in real])
+            stack.callback(self._simulation.close)
+            video = stack.enter_context(closing(VideoServer(address, port)))
+            scratch = Path(stack.enter_context(TemporaryDirectory(prefix="ringform-hil-")))
+            self.log_dir = (log_dir or scratch).absolute()
+            for robot in real:
+                number = robot.number
+                at = (address, port and port + number) if number in remote else scratch / f"robot{number}"
+                far_end = stack.enter_context(closing(FarEnd(robot, board, at)))
+                urls, channels = zip(*(video.add(number, n) for n in range(len(robot.cameras))), strict=True)
+                self.robots[number] = RealRobot(far_end, list(channels))
+                copy.connect(robot, urls, far_end.motors)
+                if number not in remote:
+                    copy.keep_api_local(robot)
+            copy.write()
+            self._first = self._snapshots()  # also builds the renderer, before anyone waits for a frame
+            stack.callback(self.stop)
+            for number in sorted({*local} - {*remote}):
+                self.launch(number)
+            self._stack = stack.pop_all()
+
+    @property
+    def time_s(self) -> float:
+        return self._simulation.time_s
+
+    @property
+    def poses(self) -> Floats:
+        """The truth: x_m, y_m and heading_rad of each robot."""
+        return self._simulation.poses
+
+    @property
+    def angles_deg(self) -> Floats:
+        return true_angles_deg(self.poses)
+
+    @property
+    def running(self) -> bool:
+        return self._world is not None and self._world.is_alive()
+
+    def launch(self, number: int) -> None:
+        """Starts the robot's process, or starts it anew."""
+        robot = self.robots[number]
+        if robot.process:
+            robot.process.close()
+        process = RobotProcess(self.ring_path, number, self.log_dir, self._echo)
+        with self._lock:
+            robot.process, robot.noted = process, 0
+
+    def start(self, until_settled: bool = False) -> None:
+        """Waits for every real robot to ask for frames, then runs the world in a thread.
+
+        It runs until `stop`; or, with `until_settled`, for as long as `ringform sim` would.
+        """
+        for number, robot in self.robots.items():
+            while not (
+                all(channel.viewed.wait(0.05) for channel in robot.channels) or self._stopping.is_set()
+            ):
+                if robot.process and robot.process.poll() is not None:
+                    robot.process.close()
+                    raise BadInput(f"robot {number} did not start. {' '.join(robot.process.lines[-1:])}")
+        self._world = threading.Thread(target=self._run, args=(until_settled,), name="world", daemon=True)
+        self._world.start()
+
+    def push(self, robot: int, dx_m: float, dy_m: float, turn_rad: float = 0.0) -> None:
+        with self._lock:
+            self._simulation.push(robot, dx_m, dy_m, turn_rad)
+
+    def interrupt(self) -> None:
+        """Ends the world, or the wait for robots, without waiting itself."""
+        self._stopping.set()
+
+    def stop(self) -> None:
+        """Ends the world and the processes. The boards listen on until `close`, and so hear the stops."""
+        self.interrupt()
+        processes = [robot.process for robot in self.robots.values() if robot.process]
+        for process in processes:
+            process.terminate()
+        for process in processes:
+            process.close()
+        if self._world:
+            self._world.join()
+
+    def record(self) -> Record:
+        with self._lock:
+            time_s, journal = self.time_s, self._simulation.journal
+            journal.sample(time_s, self.poses)
+            problems = {number: robot.far_end.problem() for number, robot in self.robots.items()}
+            notes = [self._pace.shortfall(time_s), *(f"Robot {n}: {p}" for n, p in problems.items() if p)]
+            record = grade(journal, self._origin, (*self._first, *self._snapshots()), (*filter(None, notes),))
+            return dataclasses.replace(record, figures=record.figures | self._pace.figures(time_s))
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def _run(self, until_settled: bool) -> None:
+        ending, limit_s = Ending(self._simulation), time_limit_s(self.ring)
+        start_s, steps, frame = time.monotonic(), 0, -1
+        for robot in self.robots.values():
+            robot.far_end.mean_twist(1.0)  # what the wheels did before the world began is forgotten
+        while not self._stopping.wait(start_s + (steps + 1) / self._rate_hz - time.monotonic()):
+            now_s = time.monotonic() - start_s
+            with self._lock:
+                due = max(1, math.floor(now_s * self._rate_hz) - steps)
+                self._follow_wheels(due / self._rate_hz)
+                self._note_states()
+                for _ in range(due):
+                    steps += 1
+                    self._pace.lags_s.append(now_s - steps / self._rate_hz)
+                    self._simulation.step()
+                    over = self.time_s > limit_s - 1e-9 or (
+                        not self.ring.sim.duration_s and ending.has_come()
+                    )
+                    if self._stopping.is_set() or (until_settled and over):
+                        return
+            if (newest := math.floor(self.time_s * self._pace.fps + 1e-9)) > frame:
+                frame = newest
+                self._send_frames()
+
+    def _follow_wheels(self, span_s: float) -> None:
+        for number, robot in self.robots.items():
+            move = self._simulation.move if robot.far_end.measures else self._simulation.drive
+            move(number, robot.far_end.mean_twist(span_s))
+
+    def _send_frames(self) -> None:
+        self._events.advance(self.time_s)
+        for number, robot in self.robots.items():
+            if number not in self._events.off and not self._events.drops_frame(number):
+                for camera, channel in enumerate(robot.channels):
+                    if jpeg := robot.encode(self._simulation.frame(number, camera)):
+                        channel.publish(jpeg)
+        self._pace.rounds += 1
+
+    def _note_states(self) -> None:
+        journal = self._simulation.journal
+        for number, robot in self.robots.items():
+            if robot.process is None:
+                journal.note(self.time_s, number, *self._judged_by_wheels(number))
+            elif (status := robot.process.poll()) is not None and not self._stopping.is_set():
+                journal.note(self.time_s, number, State.FAULT, f"Its process ended with status {status}.")
+            elif not robot.process.changes:
+                journal.note(self.time_s, number, State.WAITING, "Its process is starting.")
+            else:
+                for change in robot.process.changes[robot.noted :]:
+                    journal.note(self.time_s, number, *change)
+                    robot.noted += 1
+
+    def _judged_by_wheels(self, number: int) -> tuple[State, str]:
+        """All that is known here of a robot on another machine."""
+        if max(map(abs, self.robots[number].far_end.board.wheels_mps)) > STILL_MPS:
+            return State.FORMING, "Its wheels are turning."
+        error_deg = abs(self.angles_deg[number - 1] - self.ring.robot(number).angle_deg)
+        if error_deg <= tolerances_deg(self.ring)[number - 1]:
+            return State.RESTING, "Its wheels are still, at its angle."
+        return State.WAITING, "Its wheels are still, off its angle. Its own output says why."
+
+    def _snapshots(self) -> list[Snapshot]:
+        """What the first real robot is being shown, with the tags that can be read in it."""
+        robot, snapshots = self.ring.robot(min(self.robots)), []
+        for camera, lens in enumerate(lenses_of(robot)):
+            image = self._simulation.frame(robot.number, camera)
+            marked = annotate(image, find_tags(image, lens, robot.tags.family), robot)
+            snapshots.append(Snapshot(self.time_s, robot.number, camera, marked))
+        return snapshots
