@@ -38,6 +38,7 @@ _SQUARE = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) / 2
 @dataclass(frozen=True)
 class Band:
     near: tuple[Window, ...]  # for tags of 36 px and more
+    bent: tuple[Window, ...]  # for those so near that the lens bends them
     far: tuple[Window, ...]  # 21 to 36 px
     farthest: tuple[Window, ...]  # under 21 px
 
@@ -83,9 +84,9 @@ def _band(
         tiles.append(_tiles(starts, ends, lens.size, decimate))
 
     whole = corners[((pixels > 0) & (pixels < lens.size)).all(axis=(3, 4))]
-    near: list[Window] = [tile for scale in tiles[2:] for tile in scale]
-    near += views_over(lens, whole[bow(lens, whole) > MAX_BOW])
-    return Band(tuple(near), tuple(tiles[1]), tuple(tiles[0]))
+    near = tuple(tile for scale in tiles[2:] for tile in scale)
+    bent = tuple(views_over(lens, whole[bow(lens, whole) > MAX_BOW]))
+    return Band(near, bent, tuple(tiles[1]), tuple(tiles[0]))
 
 
 def _lay_out(lens: Lens, mount: Mount, rises: tuple[float, float], largest: float) -> Floats:

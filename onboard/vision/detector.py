@@ -15,6 +15,7 @@ import numpy as np
 from pupil_apriltags import bindings
 
 from onboard.cameras.camera import Image
+from onboard.ring.tables import Family
 
 # A tag cut by the edge of a frame or window is still reported, up to 5 px out of place.
 EDGE_PX = 8
@@ -39,6 +40,13 @@ class Detection(NamedTuple):
     def at(cls, tag_id: int, corners_px: Sequence[Sequence[float]]) -> "Detection":
         a, b, c, d = [complex(u, v) for u, v in corners_px]
         return cls(tag_id, corners_px, (a + b + c + d) / 4, max(abs(a + b - c - d), abs(a + d - b - c)) / 2)
+
+
+def add_new(known: list[Detection], found: Sequence[Detection]) -> None:
+    """Add to `known` the tags that it lacks. Windows overlap, so many are found twice."""
+    for tag in found:
+        if not any(tag.id == old.id and abs(tag.centre - old.centre) < tag.size_px / 4 for old in known):
+            known.append(tag)
 
 
 class _Settings(ctypes.Structure):
@@ -80,7 +88,7 @@ class _Loader(bindings.Detector):  # type: ignore[misc]
 class Detector:
     """Finds the tags of one family. Any number of threads may share it; get it from `detector_for`."""
 
-    def __init__(self, family: str) -> None:
+    def __init__(self, family: Family) -> None:
         loader = _Loader(families=family)
         self._library = loader.libc
         self._family = loader.tag_families[family]
@@ -91,6 +99,7 @@ class Detector:
         self._idle: list[Any] = []
         layout = self._family.contents
         self._max_wrong_bits = _MAX_WRONG_BITS[family]
+        self.family = family
         self.cells: int = layout.width_at_border  # across the detected square
         self.extent: float = layout.total_width / layout.width_at_border  # of the whole tag, in squares
         self.dark_inside: bool = not layout.reversed_border
@@ -159,7 +168,7 @@ _detectors: dict[str, Detector] = {}
 _building = threading.Lock()
 
 
-def detector_for(family: str) -> Detector:
+def detector_for(family: Family) -> Detector:
     """The process's one detector for `family`. Its table takes up to 170 MB, so every camera shares it."""
     if family not in _MAX_WRONG_BITS:
         raise ValueError(f"unknown tag family {family!r}")

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 import cv2
 import numpy as np
+from numpy.typing import NDArray
 
 from onboard.cameras.camera import Image
 from onboard.geometry import Floats
@@ -48,12 +49,8 @@ def measure_tags(image: Image, lens: Lens, detector: Detector, detections: Seque
     if not detections:
         return []
     coarse_px = np.array([detection.corners_px for detection in detections])
-    rays = coarse = lens.rays(coarse_px).reshape(-1, 4, 3)
-    with np.errstate(all="ignore"):
-        for _ in range(MAX_PASSES):
-            rays, settled = _refine(image, lens, detector, rays)
-            if settled:
-                break
+    coarse = lens.rays(coarse_px).reshape(-1, 4, 3)
+    rays, _ = refine(image, lens, detector, coarse, MAX_PASSES)
     corners_px = lens.pixels(rays).reshape(-1, 4, 2)
     moves_px = np.abs(corners_px - coarse_px).max(axis=(1, 2)).tolist()
     tags = []
@@ -65,8 +62,26 @@ def measure_tags(image: Image, lens: Lens, detector: Detector, detections: Seque
     return tags
 
 
-def _refine(image: Image, lens: Lens, detector: Detector, corners: Floats) -> tuple[Floats, bool]:
-    """Better corner rays, and whether every edge was where it was sought. Pixels are complex: u + iv."""
+def refine(
+    image: Image, lens: Lens, detector: Detector, corners: Floats, passes: int
+) -> tuple[Floats, list[bool]]:
+    """Better (tags, 4, 3) corner rays, and for each tag whether its edges were found where last sought."""
+    with np.errstate(all="ignore"):
+        while True:
+            corners, settled = _pass(image, lens, detector, corners)
+            passes -= 1
+            if all(settled) or not passes:
+                return corners, settled
+
+
+def sample(image: Image, grid: NDArray[np.float32]) -> NDArray[np.float32]:
+    """The grey at each of (rows, columns, 2) pixels."""
+    greys = cv2.remap(image, grid, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)  # type: ignore[call-overload]
+    return np.asarray(greys, dtype=np.float32)
+
+
+def _pass(image: Image, lens: Lens, detector: Detector, corners: Floats) -> tuple[Floats, list[bool]]:
+    """Pixels are complex here: u + iv."""
     points = lens.pixels(_POINTS @ corners).view(np.complex128).reshape(len(corners), 4, -1)
     outward = (points[..., -1] - points[..., 0]) * 1j
     outward /= np.abs(outward)
@@ -77,9 +92,8 @@ def _refine(image: Image, lens: Lens, detector: Detector, corners: Floats) -> tu
 
     places = (points[..., None] + to_white[..., None] * _ACROSS).astype(np.complex64)
     grid = places.view(np.float32).reshape(-1, len(_ALONG) * len(_ACROSS), 2)
-    profiles = cv2.remap(image, grid, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)  # type: ignore[call-overload]
     # Squared, so that noise and the tails of other edges count for little.
-    slopes = np.maximum(profiles.reshape(-1, len(_ACROSS)).astype(np.float32) @ _SLOPES, 1e-3)
+    slopes = np.maximum(sample(image, grid).reshape(-1, len(_ACROSS)) @ _SLOPES, 1e-3)
     moments = (slopes * slopes) @ _MOMENTS
     strengths = moments[:, 0].reshape(points.shape)
     offsets = moments[:, 1].reshape(points.shape) / strengths
@@ -89,7 +103,7 @@ def _refine(image: Image, lens: Lens, detector: Detector, corners: Floats) -> tu
     planes = _cross(ends[:, :, 0], ends[:, :, 1])
     refined = _cross(planes, planes.take(_PREVIOUS, axis=1))
     refined /= np.sqrt((refined * refined).sum(axis=2, keepdims=True))
-    return refined, not (np.abs(offsets.sum(axis=2)) > SETTLED * len(_ALONG)).any()
+    return refined, [max(map(abs, sums)) < SETTLED * len(_ALONG) for sums in offsets.sum(axis=2).tolist()]
 
 
 def _cross(a: Floats, b: Floats) -> Floats:

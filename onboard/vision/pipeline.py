@@ -11,8 +11,7 @@ from onboard.geometry import Floats, Mount
 from onboard.lens.match import fit_lens
 from onboard.lens.model import Lens
 from onboard.ring.ring import Robot
-from onboard.vision.detector import FAINTEST, detector_for
-from onboard.vision.edges import measure_tags
+from onboard.vision.detector import FAINTEST
 from onboard.vision.sight import Sight, Sighting
 from onboard.vision.tag import Tag
 from onboard.vision.towers import TowerFinder
@@ -40,7 +39,6 @@ class Pipeline:
         self._robot, self._camera_index, self._lap = robot, camera_index, lap
         self._mount = Mount.of(robot.cameras[camera_index])
         self._finder = TowerFinder(robot, self._mount)
-        self._detector = detector_for(robot.tags.family)
         self._calibrated = lens
         self._use(lens)
 
@@ -60,22 +58,16 @@ class Pipeline:
         darkest, brightest, _, _ = cv2.minMaxLoc(sample)
         contrast = int(min(max(CONTRAST_SHARE * (brightest - darkest), FAINTEST), MAX_CONTRAST))
 
-        self._tracker.follow(image, contrast, elapsed_s, turn_radps)
-        self._lap("track")
-        detections = self._tracker.search(elapsed_s, self._urgent)
-        self._lap("search")
-        self.tags = tuple(measure_tags(image, self._lens, self._detector, detections))
-        self._lap("edges")
+        self.tags = tuple(self._tracker.find(image, contrast, elapsed_s, turn_radps, self._urgent))
         towers = self._towers(frame, turn_radps)
         robots = [tower.robot for tower in towers]
         self._urgent = self._robot.previous not in robots or self._robot.next not in robots
-        self._tracker.settle(elapsed_s, turn_radps, {robot for robot in robots if robots.count(robot) > 1})
-        self._lap("towers")
+        self._lap("fit")
         return Sight(frame.time_s, towers, repeated, "" if self.tags else _darkness(sample))
 
     def _use(self, lens: Lens) -> None:
         self._lens = lens
-        self._tracker = Tracker(self._robot, self._camera_index, lens, self._detector, self._finder.owner)
+        self._tracker = Tracker(self._robot, self._camera_index, lens, self._finder.owner, self._lap)
         self._last: Frame | None = None
         self._last_sample = b""
         self._urgent = True

@@ -7,12 +7,13 @@ from itertools import accumulate
 from onboard.vision.band import Band
 from onboard.vision.windows import Crop, Window
 
-# Seconds for one round of each part: with both neighbors in view, and without. A sixth of a second leaves
-# a frame to spare, at 30 Hz, for the promise of 0.2 s.
-NEAR_S = (1 / 6, 1 / 6)
-FAR_S = (1.0, 1 / 6)
-FARTHEST_S = (5.0, 0.5)
-ELSEWHERE_S = (5.0, 1.0)
+# Seconds for one round of each part: with both neighbors in view, and without. A tower that appears just
+# after its window's turn is found by the next, which is a little under the promised 0.2 s later.
+NEAR_S = (0.19, 0.19)
+BENT_S = (1.0, 0.19)
+FAR_S = (1.5, 0.19)
+FARTHEST_S = (8.0, 0.5)
+ELSEWHERE_S = (8.0, 1.0)
 # Frames larger than this take longer over the slow parts, instead of costing more.
 USUAL_PIXELS = 1280 * 720
 
@@ -46,7 +47,7 @@ class Search:
         width, height = size
         self.glance: tuple[Window, ...] = (Crop(0, 0, width, height, _TILE_DECIMATE),)
         # Everything, cheapest and likeliest first.
-        self.stages = (band.near, band.far, (*band.farthest, Crop(0, 0, width, height, 2)))
+        self.stages = (band.near, (*band.far, *band.bent), (*band.farthest, Crop(0, 0, width, height, 2)))
         elsewhere = [
             Crop(left, top, right, bottom, _TILE_DECIMATE)
             for top, bottom in _spans(height)
@@ -57,6 +58,7 @@ class Search:
         # The phases keep the slow parts from falling on one frame.
         self._rotas = (
             Rota(band.near, NEAR_S, 0.0),
+            Rota(band.bent, BENT_S, 0.07),
             Rota(band.far, (FAR_S[0] * larger, FAR_S[1]), 0.03),
             Rota(band.farthest, (FARTHEST_S[0] * larger, FARTHEST_S[1] * larger), 0.01),
             Rota(elsewhere, (ELSEWHERE_S[0] * larger, ELSEWHERE_S[1] * larger), 0.05),

@@ -7,10 +7,10 @@ import numpy as np
 
 from onboard.cameras.camera import Image
 from onboard.lens.model import Lens
-from onboard.vision.detector import FAINTEST, Detection, detector_for
+from onboard.ring.tables import Family
+from onboard.vision.detector import FAINTEST, Detection, add_new, detector_for
 from onboard.vision.edges import measure_tags
 from onboard.vision.tag import Tag
-from onboard.vision.tracks import add_new
 from onboard.vision.windows import MAX_BOW, Crop, Window, bow, views_over
 
 # Every pixel finds the small tags. Fewer find the large ones whose edges are blurred or a little bent.
@@ -19,7 +19,7 @@ DECIMATIONS = (1, 3, 8)
 _SPANS_RAD = (0.3, 0.6)
 
 
-def find_tags(image: Image, lens: Lens, family: str) -> list[Tag]:
+def find_tags(image: Image, lens: Lens, family: Family) -> list[Tag]:
     """The tags that lie clear of the picture's edge, by id. `lens` must be for a picture of this size."""
     detector = detector_for(family)
     found: list[Detection] = []

@@ -1,137 +1,159 @@
-"""Which windows of each frame the detector is shown."""
+"""Where to look in each frame, from the cheapest way of finding a tag to the dearest."""
 
-from collections.abc import Callable, Collection, Iterable
+import cmath
+from collections.abc import Callable, Iterable
+
+import numpy as np
 
 from onboard.cameras.camera import Image
 from onboard.geometry import Mount
 from onboard.lens.model import Lens
 from onboard.ring.ring import Robot
 from onboard.vision.band import band_of
-from onboard.vision.detector import FAINTEST, Detection, Detector
+from onboard.vision.detector import FAINTEST, Detection, add_new, detector_for
+from onboard.vision.edges import measure_tags
+from onboard.vision.follower import Follower
+from onboard.vision.places import Place, gather
 from onboard.vision.search import Search
-from onboard.vision.tracks import Track, add_new, gather, step_between
+from onboard.vision.tag import Tag
 from onboard.vision.windows import Window
 
 # A tower that was hidden, or left the frame, mostly comes back where it went. That place is watched so long.
 WATCH_S = 1.0
+# Only the newest of those places are watched, so that a crowd that comes and goes costs little.
+MAX_WATCHED = 3
 # When the picture moves this far between frames, a tower can slip between two tiles of the search.
 RUSH_PX = 50
-# A step of more tag sizes than this is a jump, and says nothing of the next step.
-MAX_STEP_SIZES = 1.5
-# A change in the robot's turn that moves the picture less than this is left to the windows' slack.
-MIN_TURN_PX = 1.5
 
 
 class Tracker:
-    """Finds other robots' tags in a sequence of frames of one size."""
+    """Finds other robots' tags in a sequence of frames of one size. `owner` says who carries an id."""
 
     def __init__(
         self,
         robot: Robot,
         camera_index: int,
         lens: Lens,
-        detector: Detector,
         owner: Callable[[int], int | None],
+        lap: Callable[[str], None],
     ) -> None:
         camera = robot.cameras[camera_index]
-        self._lens, self._detector, self._owner = lens, detector, owner
-        self._towers = robot.towers
+        self._lens, self._owner, self._lap = lens, owner, lap
         self._neighbors = {robot.previous, robot.next}
-        self._up = Mount.of(camera).rotation[2]
-        self._search = Search(band_of(robot, camera, lens, detector.extent), lens.size)
-        self._tracks: list[Track] = []
+        self._detector = detector_for(robot.tags.family)
+        self._follower = Follower(lens, self._detector, Mount.of(camera).rotation[2], owner)
+        self._search = Search(band_of(robot, camera, lens, self._detector.extent), lens.size)
+        self._watched: list[Place] = []
         self._begun = False
+        self._last: list[Detection] = []  # the follower's tags, in pixels
         # Of the frame in hand.
         self._image: Image
         self._contrast = FAINTEST
         self._found: list[Detection] = []
-        self._missed: list[tuple[Track, complex]] = []
-        self._rushing = False
 
-    def follow(self, image: Image, contrast: int, elapsed_s: float, turn_radps: float) -> None:
-        """Begin a frame: look where each track should now be."""
-        self._image, self._contrast, self._found, self._missed = image, contrast, [], []
-        self._rushing = False
-        for track in self._tracks:
-            step = track.velocity * elapsed_s
-            turn_rad = (turn_radps - track.turn_radps) * elapsed_s
-            if track.unseen_s:
-                step, window = 0j, track.wide_window(0j, self._detector.extent)
-                tags = window.detect(image, self._detector, contrast)
-            else:
-                if abs(turn_rad) * self._lens.fx > MIN_TURN_PX:
-                    step += track.step_for_turn(turn_rad, self._up, self._lens)
-                tags = self._window(track, step).detect(image, self._detector, contrast)
-            self._keep(tags)
-            self._rushing |= abs(step) > RUSH_PX
-            if not any(self._owner(tag.id) == track.robot for tag in tags):
-                self._missed.append((track, step))
+    def find(
+        self, image: Image, contrast: int, elapsed_s: float, turn_radps: float, urgent: bool
+    ) -> list[Tag]:
+        """The frame's tags. `urgent` says that a neighbor's tower was missing from the last."""
+        self._image, self._contrast = image, contrast
+        followed = self._follower.follow(image, elapsed_s, turn_radps)
+        tags = [tag for tag in followed if tag]
+        self._found = [Detection.at(tag.id, tag.corners_px.tolist()) for tag in tags]
+        self._lap("follow")
 
-    def search(self, elapsed_s: float, urgent: bool) -> list[Detection]:
-        """Do this frame's share of the search, or all of it if there is cause. Returns every tag found."""
-        followed = len(self._found)
-        lost = [(track, step) for track, step in self._missed if not track.unseen_s]
-        sweep = any(track.robot in self._neighbors for track, _ in lost)
-        sweep = sweep or (bool(lost or self._rushing) and self._lacks_neighbor())
-        due = self._search.due(elapsed_s, urgent)
-        if not self._begun:
-            self._scan(window for stage in self._search.stages for window in stage)
-        elif not sweep:
-            self._scan(due)
-            # With nothing to track there is time to spare, and no sign that the picture has jumped.
-            if not self._found:
-                self._scan(self._search.glance)
-            sweep = not followed and bool(self._found) and self._lacks_neighbor()
+        lost = self._look_for_unconfirmed(followed) if len(tags) < len(followed) else []
+        self._watched = [place for place in self._watched if self._still_missing(place, elapsed_s)]
+        self._lap("windows")
+
+        self._look_elsewhere(lost, self._search.due(elapsed_s, urgent))
+        self._lap("search")
+
+        detected = measure_tags(image, self._lens, self._detector, self._found[len(tags) :])
+        self._last = self._found[: len(tags)] + [
+            Detection.at(tag.id, tag.corners_px.tolist()) for tag in detected
+        ]
+        self._follower.take(tags + detected, all_followed=len(tags) == len(followed) and not detected)
+        return tags + detected
+
+    def _look_for_unconfirmed(self, followed: list[Tag | None]) -> list[Place]:
+        """Run the detector on each place where no tag was confirmed. Returns those where it failed too."""
+        confirmed = [old for old, tag in zip(self._last, followed, strict=True) if tag]
+        centres = self._lens.pixels(self._follower.predicted).view(np.complex128).reshape(-1, 4).mean(axis=1)
+        lost = []
+        for place in gather(self._last, self._owner):
+            if not any(tag in confirmed for tag in place.tags):
+                step = complex(centres[self._last.index(place.tags[0])]) - place.tags[0].centre
+                place.step = step if cmath.isfinite(step) else 0j
+                if not self._finds(place, place.window(self._lens, self._detector.extent), self._contrast):
+                    lost.append(place)
+        return lost
+
+    def _still_missing(self, place: Place, elapsed_s: float) -> bool:
+        place.unseen_s += elapsed_s
+        if place.unseen_s > WATCH_S or any(place.holds(self._owner(tag.id), tag) for tag in self._found):
+            return False
+        return not self._finds(place, place.window(self._lens, self._detector.extent), self._contrast)
+
+    def _look_elsewhere(self, lost: list[Place], due: list[Window]) -> None:
+        """This frame's share of the search, or the whole of it if the picture may have jumped."""
+        tracked = len(self._found)
         near, *farther = self._search.stages
+        if not self._begun:
+            self._begun, sweep = True, False
+            self._scan(window for stage in self._search.stages for window in stage)
+        elif self._lacks_neighbor():
+            sweep = bool(lost) or self._rushing()
+            if not sweep:
+                self._scan(due)
+                # With nothing to follow there is time to spare, and no other sign of a jump.
+                if not self._found:
+                    self._scan(self._search.glance)
+                sweep = not tracked and bool(self._found)
+        else:
+            # A neighbor that is lost, yet present, was in two places.
+            sweep = any(place.robot in self._neighbors for place in lost)
+            if not sweep:
+                self._scan(due)
         if sweep:
             self._scan(dict.fromkeys((*near, *due)))
-        self._look_again(lost, followed)
+        if lost:
+            self._look_again(lost, moved={self._owner(tag.id) for tag in self._found[tracked:]})
         for stage in farther:
             if sweep and self._lacks_neighbor():
                 self._scan(stage)
-        # The search is coarse, and may have read only one face of a new tower.
-        for track in gather(self._found[followed:], self._owner):
-            self._scan([self._window(track, 0j)])
-        self._begun = True
-        return self._found
+        if len(self._found) > tracked:
+            self._complete(tracked)
 
-    def settle(self, elapsed_s: float, turn_radps: float, doubled: Collection[int]) -> None:
-        """End the frame. `doubled` are the robots that it showed in two places."""
-        tracks = gather(self._found, self._owner)
-        for track in tracks:
-            step = step_between(self._tracks, track)
-            if step is not None and abs(step) < MAX_STEP_SIZES * track.tags[0].size_px:
-                track.velocity, track.turn_radps = step / elapsed_s, turn_radps
-            if track.robot in doubled:
-                track.remember(self._image)
-        seen = {track.robot for track in tracks}
-        for track, _ in self._missed:
-            track.unseen_s += elapsed_s
-            if track.unseen_s < WATCH_S and (track.robot not in seen or track.picture is not None):
-                tracks.append(track)
-        self._tracks = tracks
+    def _look_again(self, lost: list[Place], moved: set[int | None]) -> None:
+        """Try harder, and then keep watch, where a robot was lost that has not turned up somewhere new."""
+        contrast = max(FAINTEST, self._contrast // 2)
+        for place in lost:
+            window = place.wide_window(self._detector.extent)
+            if place.robot not in moved and not self._finds(place, window, contrast):
+                place.step = 0j
+                self._watched = [place, *self._watched][:MAX_WATCHED]
 
-    def _look_again(self, lost: list[tuple[Track, complex]], followed: int) -> None:
-        """Try harder where a track was lost, unless the search has found that robot somewhere new."""
-        moved = {self._owner(tag.id) for tag in self._found[followed:]}
-        for track, step in lost:
-            if track.robot not in moved:
-                window = track.wide_window(step, self._detector.extent)
-                self._keep(window.detect(self._image, self._detector, max(FAINTEST, self._contrast // 2)))
-            # A decoy that is hard to read must not let the robot move between its readings.
-            if track.still_there(self._image):
-                self._keep(track.tags)
+    def _complete(self, tracked: int) -> None:
+        """The search is coarse, and may have read only one face of a new tower."""
+        for place in gather(self._found[tracked:], self._owner):
+            if not any(place.holds(self._owner(tag.id), tag) for tag in self._found[:tracked]):
+                self._scan([place.window(self._lens, self._detector.extent)])
 
-    def _window(self, track: Track, step: complex) -> Window:
-        return track.window(step, self._lens, self._detector.extent, self._towers[track.robot - 1].faces)
+    def _finds(self, place: Place, window: Window, contrast: int) -> bool:
+        tags = [tag for tag in window.detect(self._image, self._detector, contrast) if self._owner(tag.id)]
+        add_new(self._found, tags)
+        return any(self._owner(tag.id) == place.robot for tag in tags)
 
     def _scan(self, windows: Iterable[Window]) -> None:
         for window in windows:
-            self._keep(window.detect(self._image, self._detector, self._contrast))
-
-    def _keep(self, tags: list[Detection]) -> None:
-        if tags:
+            tags = window.detect(self._image, self._detector, self._contrast)
             add_new(self._found, [tag for tag in tags if self._owner(tag.id)])
 
     def _lacks_neighbor(self) -> bool:
         return not self._neighbors <= {self._owner(tag.id) for tag in self._found}
+
+    def _rushing(self) -> bool:
+        steps_px = [
+            abs(tag.centre - old.centre) for tag in self._found for old in self._last if tag.id == old.id
+        ]
+        return min(steps_px, default=0) > RUSH_PX

@@ -16,7 +16,7 @@ from onboard.vision.detector import EDGE_PX, Detection, Detector
 # The detector finds a tag turned by 45 degrees every time if it is this tall once decimated.
 DECIMATED_TAG_PX = 12
 # It reads a tag as if it were flat, and begins to fail when an edge bows by this share of its length.
-MAX_BOW = 0.025
+MAX_BOW = 0.02
 # A view's map is computed at every eighth pixel, and interpolated.
 _MAP_STEP = 8
 _VIEW_DECIMATE = 2
