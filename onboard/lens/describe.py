@@ -46,7 +46,7 @@ def oddities(lens: Lens) -> list[str]:
         )
     if blind := float(np.isnan(lens.rays(frame_grid(lens.size))[:, 2]).mean()):
         found.append(
-            f"The model ends {math.degrees(lens.limit_rad):.1f} degrees off axis, so {blind:.1%} of the frame "
-            "has no ray and gives no bearing. If the picture reaches there, calibrate with the board there."
+            f"The model ends {math.degrees(lens.limit_rad):.1f} degrees off axis, so {blind:.1%} of the "
+            "frame has no ray. If the picture reaches that far, calibrate with the board out there."
         )
     return found

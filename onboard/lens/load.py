@@ -29,7 +29,7 @@ def read_lens(path: Path) -> Lens:
 
 def parse_lens(text: str) -> Lens:
     lens = lens_in(parse_tree(text))
-    _check(lens)
+    check_lens(lens)
     return lens
 
 
@@ -43,7 +43,8 @@ def lenses_of(robot: Robot) -> tuple[Lens, ...]:
     )
 
 
-def _check(lens: Lens) -> None:
+def check_lens(lens: Lens) -> None:
+    """Refuse numbers that no camera gives."""
     width, height = lens.size
     low, high = (bound * width for bound in FOCAL_RANGE)
     if not (low <= lens.fx <= high and 1 / MAX_STRETCH <= lens.fy / lens.fx <= MAX_STRETCH):

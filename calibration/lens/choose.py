@@ -1,0 +1,148 @@
+"""Fitting each form of lens, and choosing by how well it foretells views that it was not fitted to."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calibration.lens.screen import Screened
+from calibration.lens.solver import FAULTS, TERMS, Corners, Estimate, Family, Normal, inverse, solve
+from calibration.lens.start import lens_of
+from onboard.errors import BadInput
+from onboard.geometry import Floats
+from onboard.lens.model import Lens
+from onboard.lens.optics import series
+
+
+@dataclass(frozen=True)
+class Form:
+    name: str
+    family: Family
+    count: int  # of the terms that are fitted, from the first
+    # How much of the best held-out error it must save to be chosen.
+    hurdle: float = 0.0
+
+
+PINHOLE_2 = Form("pinhole, 2 radial terms", "pinhole", 6)
+PINHOLE_4 = Form("pinhole, 2 radial and 2 tangential terms", "pinhole", 8)
+PINHOLE_5 = Form("pinhole, 3 radial and 2 tangential terms", "pinhole", 9)
+RATIONAL = Form("pinhole, rational", "pinhole", 12, hurdle=0.03)
+FISHEYE_2 = Form("fisheye, 2 terms", "fisheye", 6)
+FISHEYE_4 = Form("fisheye, 4 terms", "fisheye", 8)
+# Other tools cannot read this one, so it is kept for mirrors and lenses that are plainly off centre.
+FISHEYE_6 = Form("fisheye, 4 terms and 2 tangential", "fisheye", 10, hurdle=0.3)
+
+# Of forms that foretell equally well, the first is taken: the simpler, and the usual kind for such a view.
+NARROW_ORDER = (PINHOLE_2, PINHOLE_4, PINHOLE_5, FISHEYE_2, FISHEYE_4, RATIONAL, FISHEYE_6)
+WIDE_ORDER = (FISHEYE_2, PINHOLE_2, FISHEYE_4, PINHOLE_4, PINHOLE_5, RATIONAL, FISHEYE_6)
+# Half the width over the focal length: about 90 degrees across for a pinhole.
+WIDE = 0.9
+# In corner variances: held-out costs this near differ by chance, as for three terms that fit only noise.
+CHANCE = 8.0
+# Real corners err together, so for them chance is wider than that.
+CHANCE_SHARE = 0.005
+
+# The corner finder's own bias is this large, so a smaller gain is no sign of a fault in the board.
+FINDER_BIAS_PX = 0.02
+# A rational whose divisor falls below this has a pole beside a zero: a spike between the corners.
+MIN_DIVISOR = 0.2
+
+STRETCH, BOW = (12, 13), (14, 15, 16)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    form: Form
+    free: tuple[int, ...]
+    estimate: Estimate
+    lens: Lens
+    rms_px: float
+    held_out_px: float  # the same, with each view measured by the lens that the other views give
+    covariance: Floats  # of the free terms, were all corners' errors independent
+    left_out_steps: Floats  # (V, free): how the terms move without each view
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    chosen: Fit
+    tried: list[Fit]  # each form, on the same board
+    rivals: list[Fit]  # fits that the pictures cannot rule out; the chosen one is among them
+    misprinted: Fit | None  # with the print's stretch and shear free too, if that foretells better
+
+
+def choose(screened: Screened, size: tuple[int, int]) -> Choice:
+    corners, starts = screened.corners, {start.family: start for start in screened.starts}
+    margin = 1 + max(CHANCE / (4 * int(corners.used.sum())), CHANCE_SHARE)
+
+    def fit(form: Form, faults: tuple[int, ...], start: Estimate | None = None) -> Fit:
+        return _fit(form, faults, start or starts[form.family], corners, size)
+
+    def shows_fault(freed: Fit, held: Fit) -> bool:
+        return math.hypot(freed.held_out_px * margin, FINDER_BIAS_PX) < held.held_out_px
+
+    richest = PINHOLE_5 if screened.starts[0].family == "pinhole" else FISHEYE_6
+    flat, bowed = fit(richest, ()), fit(richest, BOW)
+    faults = BOW if shows_fault(bowed, flat) else ()
+    order = WIDE_ORDER if size[0] / 2 / flat.lens.fx > WIDE else NARROW_ORDER
+    tried = [fit(form, faults) for form in order if form.family in starts]
+    usable = [each for each in tried if _has_rays(each, corners)]
+    if not usable:
+        raise BadInput(
+            "no lens explains these corners. Check --board against the print, and that all the pictures are "
+            "from one camera, with a flat board tilted in different ways."
+        )
+    best_px = min(each.held_out_px / (1 - each.form.hurdle) for each in usable)
+    chosen = next(each for each in usable if each.held_out_px / (1 - each.form.hurdle) <= best_px * margin)
+    freed = fit(chosen.form, STRETCH + BOW, chosen.estimate)
+    # A rational's spare terms cancel each other, and swing wildly if the lens has no use for them.
+    rivals = [
+        each
+        for each in [*usable, freed]
+        if each.held_out_px
+        <= chosen.held_out_px * (1 / margin if RATIONAL is each.form is not chosen.form else margin)
+    ]
+    return Choice(chosen, tried, rivals, freed if shows_fault(freed, chosen) else None)
+
+
+def _fit(
+    form: Form, faults: tuple[int, ...], start: Estimate, corners: Corners, size: tuple[int, int]
+) -> Fit:
+    free = (*range(form.count), *faults)
+    terms = np.where(np.isin(np.arange(TERMS), free), start.terms, 0.0)
+    estimate = solve(replace(start, terms=terms), corners, free)
+    # Each view's share of the cost is a quadratic in the terms, so leaving one out needs no second search.
+    shares, _ = Normal.at(estimate, corners, free, corners.used.astype(np.float64)).without_poses()
+    total = shares.sum(axis=0)
+    others = total - shares
+    steps = -(inverse(others[:, :-1, :-1]) @ others[:, :-1, -1:])[..., 0]
+    moved = np.concatenate([steps, np.ones((len(steps), 1))], axis=1)
+    held_out = float(np.einsum("vi,vij,vj->", moved, shares, moved))
+    cost, count = float(np.nansum(estimate.errors_px(corners) ** 2)), int(corners.used.sum())
+    variance = cost / max(2 * count - len(free) - 6 * len(steps), 1)
+    return Fit(
+        form,
+        free,
+        estimate,
+        lens_of(form.family, estimate.terms, size),
+        math.sqrt(cost / count),
+        math.sqrt(max(held_out, cost) / count),
+        inverse(total[:-1, :-1]) * variance,
+        steps,
+    )
+
+
+def _has_rays(fit: Fit, corners: Corners) -> bool:
+    """False for a polynomial that folds back or spikes among the corners that it was fitted to."""
+    points = fit.estimate.points(corners)[corners.used]
+    if fit.form is RATIONAL:
+        squares = np.linspace(0, ((points[:, :2] / points[:, 2:]) ** 2).sum(axis=1).max(), 500)
+        if np.min(series([1.0, *fit.lens.distortion[5:]], squares)) < MIN_DIVISOR:
+            return False
+    is_finite = np.isfinite(fit.lens.pixels(points)).all() and math.isfinite(fit.held_out_px)
+    return bool(is_finite and np.isfinite(fit.lens.rays(corners.pixels[corners.used])).all())
+
+
+def board_faults(fit: Fit) -> tuple[float, float]:
+    """As shares of the board's length: how far the print is out of square, and how far out of flat."""
+    stretch, shear, across, down, twist = np.abs(fit.estimate.terms[FAULTS])
+    return float(max(stretch, shear)), float(max(across, down, twist) / 2)

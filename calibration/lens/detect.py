@@ -1,0 +1,107 @@
+"""Finding the board in one picture."""
+
+from collections.abc import Iterator
+
+import cv2
+import numpy as np
+
+from calibration.board import Board
+from calibration.lens.refine import refine_corners
+from calibration.lens.views import View
+from onboard.cameras.camera import Image
+from onboard.geometry import Floats
+
+# Larger pictures are searched shrunk: OpenCV's finders get slower and less sure as edges get softer.
+SEARCH_SIDE_PX = 1600
+# A pose takes four corners; twice that leaves something to say about the lens.
+MIN_CORNERS = 8
+# In squares, the standard deviation of a view's corners across their longest direction. Two rows have 0.5.
+MIN_SPREAD = 0.4
+
+Corners = tuple[Floats, Floats]  # (N, 2) cells of the board, and their pixels
+
+
+class BoardFinder:
+    def __init__(self, board: Board, thorough: bool = True) -> None:
+        """Without `thorough`, a picture with no board is given up quickly, as live capture needs."""
+        self._board, self._thorough = board, thorough
+        self._layouts = list(_layouts(board)) if board.is_charuco else []
+
+    def find(self, name: str, image: Image) -> View | None:
+        for scale in self._scales(max(image.shape)):
+            method = cv2.INTER_AREA if scale < 1 else cv2.INTER_CUBIC
+            searched = np.asarray(cv2.resize(image, None, fx=scale, fy=scale, interpolation=method), np.uint8)
+            found = self._charuco(searched) if self._layouts else self._chessboard(searched)
+            if found is not None:
+                cells, pixels = found
+                pixels = refine_corners(image, self._board, cells, (pixels + 0.5) / scale - 0.5)
+                return View(name, cells * self._board.square_m, pixels)
+        return None
+
+    def _scales(self, side_px: int) -> list[float]:
+        first = min(1.0, SEARCH_SIDE_PX / side_px)
+        if not self._thorough:
+            return [first]
+        # Larger for small squares, smaller for blur and noise.
+        return [first] + [first * 2] * (first < 0.75 or side_px <= 800) + [first / 2] * (side_px >= 640)
+
+    def _chessboard(self, image: Image) -> Corners | None:
+        if min(image.shape) < 32:
+            return None
+        across, down = self._board.corners
+        flags = cv2.CALIB_CB_ADAPTIVE_THRESH | cv2.CALIB_CB_NORMALIZE_IMAGE | cv2.CALIB_CB_FAST_CHECK
+        found, corners = cv2.findChessboardCorners(image, (across, down), flags=flags)
+        if not found and self._thorough:
+            flags = cv2.CALIB_CB_NORMALIZE_IMAGE | cv2.CALIB_CB_EXHAUSTIVE
+            found, corners = cv2.findChessboardCornersSB(image, (across, down), flags=flags)
+        if not found:
+            return None
+        grid = _upright(np.asarray(corners, dtype=np.float64).reshape(down, across, 2))
+        return self._board.points_m() / self._board.square_m, _onto_saddles(image, grid)
+
+    def _charuco(self, image: Image) -> Corners | None:
+        markers, marker_ids, _ = self._layouts[0][1].detectMarkers(image)
+        if marker_ids is None or len(markers) < 4:
+            return None
+        best: Corners | None = None
+        for all_cells, _, detector in self._layouts:
+            corners, ids, _, _ = detector.detectBoard(image, markerCorners=markers, markerIds=marker_ids)
+            if ids is None or len(ids) < max(MIN_CORNERS, 0 if best is None else len(best[0]) + 1):
+                continue
+            cells = all_cells[np.ravel(ids)]
+            if np.linalg.eigvalsh(np.cov(cells.T))[0] >= MIN_SPREAD**2:
+                best = cells, np.asarray(corners, dtype=np.float64).reshape(-1, 2)
+        return best
+
+
+def _layouts(board: Board) -> Iterator[tuple[Floats, cv2.aruco.ArucoDetector, cv2.aruco.CharucoDetector]]:
+    """Both of OpenCV's layouts, also with the sides swapped. A layout that is wrong finds no corners."""
+    for squares in dict.fromkeys([board.squares, board.squares[::-1]]):
+        turned = Board((squares[0], squares[1]), board.square_m, board.marker_m, board.dictionary)
+        for legacy in (False, True) if squares[1] % 2 == 0 else (False,):
+            layout = turned.charuco(legacy)
+            markers = cv2.aruco.ArucoDetector(layout.getDictionary())
+            yield turned.points_m() / board.square_m, markers, cv2.aruco.CharucoDetector(layout)
+
+
+def _upright(grid: Floats) -> Floats:
+    """Number a chessboard the same way in each picture, as far as its symmetry allows."""
+    across, down = grid[0, -1] - grid[0, 0], grid[-1, 0] - grid[0, 0]
+    if grid.shape[0] == grid.shape[1] and abs(across[0] * down[1]) < abs(across[1] * down[0]):
+        grid, across, down = grid.transpose(1, 0, 2), down, across
+    return grid if across[0] * down[1] > across[1] * down[0] else grid[::-1]
+
+
+def _onto_saddles(image: Image, grid: Floats) -> Floats:
+    """The finder's corners can be pixels off. Each is drawn in, by a window that suits its own squares."""
+    steps_px = np.minimum(*(np.linalg.norm(np.gradient(grid, axis=axis), axis=2) for axis in (0, 1)))
+    windows = np.clip(steps_px.ravel() * 0.3, 2, 11).astype(int)
+    pixels = grid.reshape(-1, 2).astype(np.float32)
+    np.clip(pixels, 0, np.array(image.shape[::-1]) - 1, out=pixels)
+    until = (cv2.TERM_CRITERIA_EPS | cv2.TERM_CRITERIA_COUNT, 20, 0.02)
+    for window in map(int, np.unique(windows)):
+        some = pixels[windows == window].reshape(-1, 1, 2)
+        pixels[windows == window] = cv2.cornerSubPix(image, some, (window, window), (-1, -1), until).reshape(
+            -1, 2
+        )
+    return pixels.astype(np.float64)

@@ -1,0 +1,120 @@
+"""Views of the board from a folder of pictures, a video or a list of corners."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from calibration.board import Board
+from calibration.lens.corner_list import SUFFIXES, read_corner_list
+from calibration.lens.detect import BoardFinder
+from calibration.lens.screen import MIN_VIEWS
+from calibration.lens.views import SAME_PLACE, Rejection, Session, View
+from onboard.cameras.camera import Image
+from onboard.cameras.images import frames_in, video_at
+from onboard.errors import BadInput
+
+# Photographs whose corners lie this near are one picture saved twice, or taken twice from a tripod.
+DUPLICATE_PX = 1.0
+# A hand moves a board to a new place no faster than this.
+VIDEO_VIEWS_HZ = 4.0
+# The mean change in grey level between two frames that are different pictures.
+CUT_LEVELS = 8.0
+# Past this many views the error that remains is not of the kind that averages out.
+MAX_VIEWS = 200
+
+
+def gather(path: Path, board: Board | None) -> Session:
+    if path.suffix.lower() in SUFFIXES and path.is_file():
+        return _distinct(read_corner_list(path), DUPLICATE_PX)
+    if board is None:
+        raise BadInput("--board is missing. Name the printed board, such as --board chessboard:9x6:25.")
+    if video := video_at(path):
+        session = _search(path, _spaced(video.images(), video.rate_hz), None, board)
+        return _distinct(session, SAME_PLACE * float(np.hypot(*session.size)))
+    if not path.is_dir():
+        raise BadInput(f"{path}: this is not a folder or a video. Name the folder that holds the pictures.")
+    damaged: list[Rejection] = []
+    pictures = frames_in([path], lambda message: damaged.append(_skipped(path, message)))
+    session = _search(path, pictures, sum(1 for _ in path.iterdir()), board)
+    session.rejections += damaged
+    return _distinct(session, DUPLICATE_PX)
+
+
+def _skipped(folder: Path, message: str) -> Rejection:
+    name, _, reason = message.removeprefix("skipped ").removeprefix(f"{folder}/").partition(": ")
+    return Rejection(name, reason)
+
+
+def _spaced(images: Iterator[Image], rate_hz: float) -> Iterator[tuple[str, Image]]:
+    """A few frames each second, and every frame after a cut, as in a video made from photographs."""
+    stride = round(rate_hz / VIDEO_VIEWS_HZ) if VIDEO_VIEWS_HZ < rate_hz < 1000 else 1
+    last, before = 0, None
+    for number, image in enumerate(images):
+        small = image[::8, ::8].astype(np.int16)
+        is_cut = before is None or before.shape != small.shape or np.abs(small - before).mean() > CUT_LEVELS
+        if is_cut or number - last >= stride:
+            last = number
+            yield f"frame {number}", image
+        before = small
+
+
+def _search(path: Path, pictures: Iterable[tuple[str, Image]], total: int | None, board: Board) -> Session:
+    """The session of the frame size that shows the board most often."""
+    finder = BoardFinder(board)
+    sessions: dict[tuple[int, int], Session] = {}
+    samples: list[Image] = []
+    with tqdm(
+        pictures, desc="Finding the board", total=total, unit=" pictures", leave=False, mininterval=0.5
+    ) as bar:
+        for name, image in bar:
+            size = image.shape[1], image.shape[0]
+            session = sessions.setdefault(size, Session(size))
+            if view := finder.find(name, image):
+                session.views.append(view)
+                session.note_light(image)
+            else:
+                session.rejections.append(Rejection(name, "no board found"))
+                samples = [*samples[-2:], image]
+    main = max(sessions.values(), key=lambda session: len(session.views))
+    if len(main.views) < MIN_VIEWS and samples:
+        raise BadInput(f"{path}: {_count(main, sessions.values(), board)} {_hint(board, samples)}")
+    for other in sessions.values():
+        if other is not main:
+            reason = "{}x{}, but most pictures are {}x{}".format(*other.size, *main.size)
+            main.rejections += [Rejection(view.name, reason) for view in other.views] + other.rejections
+    return main
+
+
+def _count(main: Session, sessions: Iterable[Session], board: Board) -> str:
+    total = sum(len(session.views) + len(session.rejections) for session in sessions)
+    return f"{board.spec} was found in {len(main.views)} of {total} pictures; a lens takes {MIN_VIEWS}."
+
+
+def _hint(board: Board, samples: list[Image]) -> str:
+    if board.is_charuco:
+        return (
+            "Check the count of squares and the dictionary against the print, and that the markers are sharp."
+        )
+    smaller = replace(board, squares=board.corners)
+    if min(smaller.corners) >= 3 and any(BoardFinder(smaller).find("", image) for image in samples):
+        return f"Count inner corners, not squares: try --board {smaller.spec}."
+    return "Count the inner corners, where four squares meet. The whole board and its margin must be in view."
+
+
+def _distinct(session: Session, apart_px: float) -> Session:
+    kept: list[View] = []
+    for view in session.views:
+        if twin := view.twin_among(kept, apart_px):
+            session.rejections.append(Rejection(view.name, f"duplicate of {twin.name}"))
+        else:
+            kept.append(view)
+    spread = set(np.linspace(0, len(kept) - 1, min(len(kept), MAX_VIEWS)).round().tolist())
+    session.views = [view for index, view in enumerate(kept) if index in spread]
+    reason = f"not needed: {MAX_VIEWS} views are enough"
+    session.rejections += [
+        Rejection(view.name, reason) for index, view in enumerate(kept) if index not in spread
+    ]
+    return session

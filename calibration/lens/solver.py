@@ -1,0 +1,204 @@
+"""Least squares over one lens and every view's pose: Levenberg-Marquardt, with the poses eliminated."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from calibration.lens.views import Mask, View
+from onboard.geometry import Floats
+from onboard.lens.optics import Points, Warp, series
+
+Family = Literal["pinhole", "fisheye"]
+
+# The terms: fx fy cx cy, the distortion in its family's order, then the board's faults.
+DISTORTION, FAULTS, TERMS = slice(4, 12), slice(12, 17), 17
+# For slopes by finite differences; every quantity that is nudged is of order one.
+NUDGE = 1e-7
+MAX_ITERATIONS = 60
+# Stop when a step gains less than this share of the cost: far under one corner's worth.
+SETTLED = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Corners:
+    """Every view's corners, padded to one length."""
+
+    board: Floats  # (V, N, 2), centred and of about unit reach
+    pixels: Floats  # (V, N, 2)
+    used: Mask  # (V, N)
+
+    @classmethod
+    def of(cls, views: Sequence[View]) -> "Corners":
+        counts = np.array([len(view.pixels) for view in views])
+        shape = (counts.max(), 2)
+        board = np.stack([np.resize(view.board, shape) for view in views])
+        low, high = board.min(axis=(0, 1)), board.max(axis=(0, 1))
+        pixels = np.stack([np.resize(view.pixels, shape) for view in views])
+        used = np.arange(counts.max()) < counts[:, None]
+        return cls((board - (low + high) / 2) / (high - low).max() * 2, pixels, used)
+
+    def only(self, views: Mask) -> "Corners":
+        return Corners(self.board[views], self.pixels[views], self.used[views])
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    family: Family
+    terms: Floats  # (TERMS,)
+    rotations: Floats  # (V, 3, 3), board to optical frame
+    shifts: Floats  # (V, 3)
+
+    def only(self, views: Mask) -> "Estimate":
+        return replace(self, rotations=self.rotations[views], shifts=self.shifts[views])
+
+    def points(self, corners: Corners) -> Floats:
+        """(V, N, 3) corners in the optical frame."""
+        flat = np.concatenate([corners.board, np.zeros_like(corners.board[..., :1])], axis=2)
+        shaped = flat + _faults(corners.board) @ self.terms[FAULTS] if self.terms[FAULTS].any() else flat
+        return np.asarray(shaped @ self.rotations.transpose(0, 2, 1) + self.shifts[:, None])
+
+    def misses_px(self, corners: Corners) -> Floats:
+        """(V, N, 2) from each corner as seen to where this estimate puts it."""
+        return project(self.family, self.terms, self.points(corners)) - corners.pixels
+
+    def errors_px(self, corners: Corners) -> Floats:
+        """(V, N) lengths of the misses; NaN for corners that are not used."""
+        return np.where(corners.used, np.linalg.norm(self.misses_px(corners), axis=2), np.nan)
+
+
+def _faults(board: Floats) -> Floats:
+    """(V, N, 3, 5): how a corner moves with a print's stretch and shear, two bows and a twist."""
+    x, y = board[..., 0], board[..., 1]
+    moves = np.zeros((*x.shape, 3, 5))
+    moves[..., 1, 0], moves[..., 0, 1] = y, y
+    moves[..., 2, 2], moves[..., 2, 3], moves[..., 2, 4] = x * x, y * y, x * y
+    return moves
+
+
+def _plane(family: Family, distortion: Floats, points: Floats) -> Points:
+    """As the lens classes project, but blind to folds, which a search must be free to cross."""
+    sideways, terms = np.asarray(points[..., 0] + 1j * points[..., 1], np.complex128), distortion.tolist()
+    if family == "pinhole":
+        return Warp(terms).apply(sideways / np.maximum(points[..., 2], 1e-6))
+    length = np.abs(sideways) + 1e-12
+    angles = np.arctan2(length, points[..., 2])
+    plane = sideways * (angles * series([1.0, *terms[:4]], angles**2) / length)
+    return Warp([0.0, 0.0, *terms[4:6]]).apply(plane) if any(terms[4:6]) else plane
+
+
+def _pairs(plane: Points) -> Floats:
+    return np.stack([plane.real, plane.imag], axis=-1)
+
+
+def project(family: Family, terms: Floats, points: Floats) -> Floats:
+    return np.asarray(_pairs(_plane(family, terms[DISTORTION], points)) * terms[:2] + terms[2:4])
+
+
+def lens_slopes(family: Family, terms: Floats, free: Sequence[int], points: Floats) -> tuple[Floats, Floats]:
+    """Of pixels: (..., 2, free) by the free terms, with zeros for the board's; (..., 2, 3) by the point."""
+    plane = _plane(family, terms[DISTORTION], points)
+    nudged = [_plane(family, terms[DISTORTION], points + NUDGE * axis) for axis in np.eye(3)]
+    by_point = np.stack([_pairs(moved - plane) for moved in nudged], axis=-1) * (terms[:2, None] / NUDGE)
+    by_terms = np.zeros((*plane.shape, 2, len(free)))
+    for column, term in enumerate(free):
+        if term < DISTORTION.start:
+            by_terms[..., term % 2, column] = (plane.real, plane.imag, 1.0, 1.0)[term]
+        elif term < DISTORTION.stop:
+            moved = _plane(family, (terms + NUDGE * np.eye(TERMS)[term])[DISTORTION], points)
+            by_terms[..., column] = _pairs(moved - plane) * (terms[:2] / NUDGE)
+    return by_terms, by_point
+
+
+@dataclass(frozen=True, eq=False)
+class Normal:
+    """Each view's normal equations, over the free terms, then its pose, then the misses themselves."""
+
+    products: Floats  # (V, free + 7, free + 7)
+
+    @classmethod
+    def at(cls, estimate: Estimate, corners: Corners, free: Sequence[int], weights: Floats) -> "Normal":
+        points = estimate.points(corners)
+        by_terms, by_point = lens_slopes(estimate.family, estimate.terms, free, points)
+        if columns := [column for column, term in enumerate(free) if term >= FAULTS.start]:
+            by_faults = by_point @ estimate.rotations[:, None] @ _faults(corners.board)
+            by_terms[..., columns] = by_faults[..., [free[column] - FAULTS.start for column in columns]]
+        by_turn = np.cross((points - estimate.shifts[:, None])[:, :, None], by_point)
+        misses = project(estimate.family, estimate.terms, points) - corners.pixels
+        rows = np.concatenate([by_terms, by_turn, by_point, misses[..., None]], axis=-1)
+        rows = np.where(weights[..., None, None] > 0, rows * np.sqrt(weights)[..., None, None], 0.0)
+        rows = rows.reshape(len(rows), -1, rows.shape[-1])
+        return cls(rows.transpose(0, 2, 1) @ rows)
+
+    def without_poses(self, damping: float = 1e-12) -> tuple[Floats, Floats]:
+        """With each pose at its best: (V, free + 1, free + 1) products, and (V, 6, free + 1) pose steps."""
+        count = self.products.shape[1] - 7
+        rest, pose = [*range(count), -1], slice(count, count + 6)
+        coupling = self.products[:, pose][:, :, rest]
+        own = self.products[:, pose, pose] * (1 + damping * np.eye(6)) + 1e-9 * np.eye(6)
+        steps = np.asarray(-np.linalg.solve(own, coupling), dtype=np.float64)
+        return self.products[:, rest][:, :, rest] + coupling.transpose(0, 2, 1) @ steps, steps
+
+
+def inverse(products: Floats, damping: float = 1e-12) -> Floats:
+    """Of normal matrices whose terms differ in scale by many orders."""
+    scales = np.sqrt(np.abs(np.diagonal(products, axis1=-2, axis2=-1))) + 1e-12
+    outer = scales[..., :, None] * scales[..., None, :]
+    return np.asarray(np.linalg.inv(products / outer + damping * np.eye(products.shape[-1])) / outer)
+
+
+def view_costs(estimate: Estimate, corners: Corners, robust_px: float | None) -> tuple[Floats, Floats]:
+    """Each view's cost, and each corner's weight. With `robust_px`, misses beyond it count ever less."""
+    squares = np.where(corners.used, (estimate.misses_px(corners) ** 2).sum(axis=2), 0.0)
+    if robust_px is None:
+        return squares.sum(axis=1), corners.used.astype(np.float64)
+    relative = squares / robust_px**2
+    return np.log1p(relative).sum(axis=1), corners.used / (1 + relative)
+
+
+def solve(
+    estimate: Estimate,
+    corners: Corners,
+    free: Sequence[int],
+    robust_px: float | None = None,
+    iterations: int = MAX_ITERATIONS,
+) -> Estimate:
+    """The nearest minimum over the `free` terms and all poses."""
+    costs, weights = view_costs(estimate, corners, robust_px)
+    damping = 1e-4
+    for _ in range(iterations):
+        normal = Normal.at(estimate, corners, free, weights)
+        while True:
+            trial = _stepped(estimate, normal, free, damping)
+            trial_costs, trial_weights = view_costs(trial, corners, robust_px)
+            if trial_costs.sum() < costs.sum() and trial.terms[:2].min() > 0:
+                break
+            damping *= 10
+            if damping > 1e4:
+                return estimate
+        settled = trial_costs.sum() > costs.sum() * (1 - SETTLED)
+        estimate, costs, weights, damping = trial, trial_costs, trial_weights, max(damping / 10, 1e-10)
+        if settled:
+            break
+    return estimate
+
+
+def _stepped(estimate: Estimate, normal: Normal, free: Sequence[int], damping: float) -> Estimate:
+    reduced, pose_steps = normal.without_poses(damping)
+    total = reduced.sum(axis=0)
+    step = -inverse(total[:-1, :-1], damping) @ total[:-1, -1]
+    terms = estimate.terms.copy()
+    terms[list(free)] += step
+    moves = pose_steps @ np.append(step, 1.0)
+    return Estimate(
+        estimate.family, terms, _turns(moves[:, :3]) @ estimate.rotations, estimate.shifts + moves[:, 3:]
+    )
+
+
+def _turns(vectors: Floats) -> Floats:
+    """Rotation matrices by Cayley's formula, which for small turns agrees with Rodrigues's."""
+    half = np.cross(np.eye(3), vectors[:, None] / 2)
+    return np.asarray(
+        np.eye(3) + 2 * (half + half @ half) / (1 + (vectors**2).sum(axis=1) / 4)[:, None, None]
+    )
