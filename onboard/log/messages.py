@@ -2,7 +2,6 @@
 
 import json
 import math
-import platform
 from enum import Enum
 from typing import Any, Literal, TypeVar
 
@@ -12,9 +11,6 @@ from msgspec import Struct, inspect
 from onboard.control.messages import State, Wish
 from onboard.tick import Tick
 
-# Rises only when older readers would misread a file. New channels and fields do not need it to.
-FORMAT = 1
-HEADER_NAME = "ringform"
 TICK, PLOT, CHECKPOINT = "/tick", "/plot", "/checkpoint"
 
 # People's saved plots rely on these numbers: add, never renumber.
@@ -31,20 +27,6 @@ WISH_NUMBERS = {Wish.STOP: 0, Wish.WAIT: 1, Wish.GO: 2}
 
 Clock = Literal["robot", "laptop", "simulator"]
 T = TypeVar("T")
-
-
-class Header(Struct, frozen=True):
-    """The metadata record that opens each file. MCAP stores every value as text."""
-
-    format: int
-    version: str
-    platform: str
-    robot: int
-    run: str  # random, and the same in every file of one process
-    ring_name: str
-    ring: str  # the file's text
-    settings: str  # JSON: this robot's tables as they were in force, defaults and overrides included
-    lenses: str  # JSON, one for each camera
 
 
 class Checkpoint(Struct, frozen=True):
@@ -93,11 +75,6 @@ class CompressedImage(Struct, frozen=True):
     frame_id: str
     data: bytes
     format: str = "png"
-
-
-def this_platform() -> str:
-    """What decides the last bit of a sine."""
-    return " ".join((platform.system(), platform.machine(), *platform.libc_ver(), platform.python_version()))
 
 
 def encode(message: Struct) -> bytes:

@@ -3,16 +3,14 @@
 import logging
 import math
 import queue
-import secrets
 import threading
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from importlib.metadata import version
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 import cv2
-import msgspec
 
 from onboard.cameras.camera import Frame
 from onboard.control.controller import Controller
@@ -20,7 +18,8 @@ from onboard.eyes import View
 from onboard.lens.model import Lens
 from onboard.log import messages
 from onboard.log.folder import LogFolder
-from onboard.log.messages import Checkpoint, Clock, CompressedImage, Header, Plot, Stamp
+from onboard.log.header import header_of
+from onboard.log.messages import Checkpoint, Clock, CompressedImage, Plot, Stamp
 from onboard.log.writer import LogWriter, nanoseconds
 from onboard.ring.ring import Ring, Robot
 from onboard.tick import Tick
@@ -67,17 +66,7 @@ class Recorder:
     ) -> None:
         self._folder, self._robot, self._controller, self._simulated = folder, robot, controller, simulated
         self._views = views if robot.log.frames else None
-        self._header = Header(
-            format=messages.FORMAT,
-            version=version("ringform"),
-            platform=messages.this_platform(),
-            robot=robot.number,
-            run=secrets.token_hex(8),
-            ring_name=ring.path.name.encode(errors="replace").decode(),
-            ring=ring.text,
-            settings=msgspec.json.encode(replace(robot, folder=Path()), enc_hook=str).decode(),
-            lenses=msgspec.json.encode(lenses).decode(),
-        )
+        self._header = header_of(ring, robot, lenses)
         self._queue: queue.Queue[_Entry | None] = queue.Queue()
         self._tick_slots = threading.Semaphore(round(QUEUE_S * robot.control.rate_hz))
         self._frame_slots = threading.Semaphore(QUEUE_FRAMES)
@@ -98,7 +87,7 @@ class Recorder:
         self._part_bytes = min(PART_BYTES, cap_bytes // 4)
         self._file: LogWriter | None = None
         self._unflushed_s: float | None = None  # the time of the oldest tick not yet flushed
-        self._synced_s = time.monotonic()
+        self._synced_s, self._unsynced = time.monotonic(), False
         self._thread = threading.Thread(target=self._work, name="recorder", daemon=True)
         self._thread.start()
 
@@ -159,34 +148,34 @@ class Recorder:
         return tuple(frames)
 
     def _work(self) -> None:
-        running = True
-        while running:
+        while True:
             try:
-                entry = self._queue.get(timeout=None if self._unflushed_s is None else FLUSH_S)
+                entry = self._queue.get(timeout=FLUSH_S if self._unsynced else None)
             except queue.Empty:  # the loop has hung, and its last ticks may tell why
-                self._guarded(None, flush=True)
+                with self._surviving():
+                    self._flush(sync=True)
                 continue
-            running = entry is not None
-            self._guarded(entry, flush=False)
-            if entry:
-                self._tick_slots.release()
-                for _ in entry.frames:
-                    self._frame_slots.release()
+            with self._surviving():
+                if entry is None:
+                    self._close_file()
+                else:
+                    self._record(entry)
+            if entry is None:
+                return
+            self._tick_slots.release()
+            for _ in entry.frames:
+                self._frame_slots.release()
             self._queue.task_done()
 
-    def _guarded(self, entry: _Entry | None, flush: bool) -> None:
+    @contextmanager
+    def _surviving(self) -> Iterator[None]:
         try:
-            if entry:
-                self._record(entry)
-            elif self._file and flush:
-                self._flush(self._file)
-            elif self._file:
-                self._close_file(self._file)
+            yield
         except Exception as error:  # shown in the status; a new file is tried at the next checkpoint
             self._fail(error)
             if self._file:
                 self._file.abandon()
-            self._file = self._unflushed_s = None
+            self._file, self._unflushed_s, self._unsynced = None, None, False
 
     def _fail(self, error: Exception) -> None:
         cause = error.strerror if isinstance(error, OSError) and error.strerror else repr(error)
@@ -199,7 +188,7 @@ class Recorder:
         now_s = entry.tick.inputs.now_s
         if entry.checkpoint:
             if self._file and self._file.size_bytes >= self._part_bytes:
-                self._close_file(self._file)
+                self._close_file()
             self._file = self._file or LogWriter(self._logs.next_path(), self._header)
             self._file.add(messages.CHECKPOINT, now_s, entry.sequence, entry.checkpoint)
         if not self._file:
@@ -209,27 +198,31 @@ class Recorder:
         for index, frame in entry.frames:
             if frame.image.size <= MAX_FRAME_PIXELS:
                 self._file.add(f"/camera/{index + 1}", now_s, entry.sequence, _png(index, frame))
+        self._unsynced = True
         if self._unflushed_s is None:
             self._unflushed_s = now_s
-        if entry.frames or now_s - self._unflushed_s >= FLUSH_S - 1 / self._robot.control.rate_hz:
-            self._flush(self._file)
+        if entry.frames or now_s - self._unflushed_s >= FLUSH_S - 1.5 / self._robot.control.rate_hz:
+            self._flush(sync=time.monotonic() - self._synced_s > SYNC_S - FLUSH_S / 2)
 
-    def _flush(self, file: LogWriter) -> None:
-        file.flush()
+    def _flush(self, sync: bool) -> None:
+        assert self._file
+        self._file.flush()
         self._unflushed_s = None
-        # A quarter of the file to come, too: the index that closes it, and what is written before we look again.
-        self._logs.make_room(file.size_bytes + self._part_bytes // 4)
-        self._wants_checkpoint |= file.size_bytes >= self._part_bytes
-        if time.monotonic() - self._synced_s > SYNC_S - FLUSH_S / 2:
-            self._synced_s = time.monotonic()
-            file.sync()
+        # Room too for the index that closes the file, and for what is written before the next look.
+        self._logs.make_room(self._file.size_bytes + self._part_bytes // 4)
+        if self._file.size_bytes >= self._part_bytes:
+            self._wants_checkpoint = True
+        if sync:
+            self._synced_s, self._unsynced = time.monotonic(), False
+            self._file.sync()
             if self._fault and not self._simulated:
                 log.warning("The flight log is being written again.")
                 self._fault = ""
 
-    def _close_file(self, file: LogWriter) -> None:
-        file.close()
-        self._file = self._unflushed_s = None
+    def _close_file(self) -> None:
+        if self._file:
+            self._file.close()
+        self._file, self._unflushed_s, self._unsynced = None, None, False
 
 
 def _png(index: int, frame: Frame) -> CompressedImage:

@@ -8,7 +8,8 @@ from mcap.writer import Writer
 from msgspec import Struct, structs
 
 from onboard.log.folder import sync_folder
-from onboard.log.messages import HEADER_NAME, CompressedImage, Header, encode, schema
+from onboard.log.header import HEADER_NAME, Header
+from onboard.log.messages import CompressedImage, encode, schema
 
 
 def nanoseconds(time_s: float) -> int:
@@ -45,7 +46,7 @@ class LogWriter:
 
     def flush(self) -> None:
         """Hand everything to the system, where it survives the death of this process."""
-        self._mcap.flush()
+        self._mcap.flush()  # type: ignore[no-untyped-call]
         self._holds_ticks = True
 
     def sync(self) -> None:

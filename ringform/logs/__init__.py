@@ -1,0 +1,1 @@
+"""Flight logs on the laptop: reading, repair, replay and reports."""

@@ -1,0 +1,180 @@
+"""Feeds a log's inputs to the controller, and compares its commands with those in the log."""
+
+import dataclasses
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from importlib.metadata import version
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+
+from onboard.control.controller import Controller
+from onboard.control.messages import Command
+from onboard.errors import BadInput
+from onboard.log.header import this_platform
+from onboard.ring.load import parse_ring
+from onboard.ring.ring import Robot
+from ringform.logs.reader import FlightLog, Moment
+
+# Maths libraries differ in the last bit, so a Pi's log on a laptop is allowed this much, in SI units.
+OTHER_PLATFORM_TOLERANCE = 1e-9
+# The rest of the ring file acts before the log's inputs or after its commands.
+SETTABLE = ("formation", "control", "drive")
+
+
+class Difference(Struct, frozen=True):
+    tick: int
+    time_s: float  # from the file's first tick
+    field: str
+    logged: str
+    replayed: str
+
+
+class Outcome(Struct, frozen=True):
+    log: str
+    robot: int
+    version: str  # that wrote the log
+    ticks: int
+    duration_s: float
+    differing_ticks: int
+    first_difference: Difference | None
+    largest_speed_difference_mps: float
+    largest_turn_difference_dps: float
+    logged_states: dict[str, int]  # ticks in each
+    replayed_states: dict[str, int]
+    damage: list[str]
+    notes: list[str]
+
+
+def replay(log: FlightLog, overrides: Mapping[str, object]) -> Outcome:
+    robot = with_settings(log, overrides) if overrides else log.robot
+    tolerance = 0.0 if log.header.platform == this_platform() else OTHER_PLATFORM_TOLERANCE
+    notes = _origin_notes(log, tolerance)
+    logged_states: Counter[str] = Counter()
+    replayed_states: Counter[str] = Counter()
+    first, differing = None, 0
+    start_s = time_s = speed_mps = turn_radps = 0.0
+    for moment, command in _replayed(log, robot, notes):
+        logged = moment.tick.command
+        start_s = start_s if logged_states else moment.tick.inputs.now_s
+        time_s = moment.tick.inputs.now_s - start_s
+        logged_states[logged.state.value] += 1
+        replayed_states[command.state.value] += 1
+        if command != logged and (found := next(_differences(logged, command, tolerance), None)):
+            differing += 1
+            first = first or Difference(moment.sequence, time_s, *found)
+            old, new = logged.twist, command.twist
+            speed_mps = max(
+                speed_mps, math.hypot(old.forward_mps - new.forward_mps, old.left_mps - new.left_mps)
+            )
+            turn_radps = max(turn_radps, abs(old.turn_radps - new.turn_radps))
+    if not logged_states:
+        raise BadInput(f"{log.path}: it holds no checkpoint to replay from. Use another log of the run.")
+    return Outcome(
+        log=str(log.path).encode(errors="replace").decode(),
+        robot=robot.number,
+        version=log.header.version,
+        ticks=logged_states.total(),
+        duration_s=time_s,
+        differing_ticks=differing,
+        first_difference=first,
+        largest_speed_difference_mps=speed_mps,
+        largest_turn_difference_dps=math.degrees(turn_radps),
+        logged_states=dict(logged_states),
+        replayed_states=dict(replayed_states),
+        damage=log.damage,
+        notes=notes,
+    )
+
+
+def _origin_notes(log: FlightLog, tolerance: float) -> list[str]:
+    notes = []
+    if log.header.version != (ours := version("ringform")):
+        notes.append(
+            f"ringform {log.header.version:.40} wrote it and this is {ours}, which may decide otherwise"
+        )
+    if tolerance:
+        notes.append(
+            f"it comes from {log.header.platform:.80}, so numbers within {tolerance:g} count as equal"
+        )
+    return notes
+
+
+def _replayed(log: FlightLog, robot: Robot, notes: list[str]) -> Iterator[tuple[Moment, Command]]:
+    """Only the first checkpoint, and the first after each gap, is used: the rest would hide a drift."""
+    controller, expected, missing, skipped = None, None, 0, 0
+    for moment in log:
+        if expected is not None and moment.sequence != expected:
+            controller, missing = None, missing + max(0, moment.sequence - expected)
+        expected = (moment.sequence + 1) % 2**32
+        if controller is None and moment.checkpoint:
+            # A run's first memory is a new controller's, which other settings may make differently.
+            memory = moment.checkpoint.memory if moment.sequence or robot is log.robot else None
+            controller = _resumed(log, robot, memory, notes)
+        if controller is None:
+            skipped += 1
+            continue
+        try:
+            command = controller.step(moment.tick.inputs)
+        except (ArithmeticError, LookupError, ValueError) as error:
+            raise BadInput(
+                f"{log.path}: the controller cannot take tick {moment.sequence} ({error!r:.200}). "
+                "The log is damaged; use another of the run."
+            ) from error
+        yield moment, command
+    if missing:
+        notes.append(f"{missing} ticks are missing from the middle; replay went on from the next checkpoint")
+    if skipped:
+        notes.append(f"{skipped} ticks have no checkpoint before them, and were not replayed")
+
+
+def _resumed(log: FlightLog, robot: Robot, memory: str | None, notes: list[str]) -> Controller:
+    try:
+        return Controller(robot, log.lenses, None if memory is None else memory.encode())
+    except (msgspec.DecodeError, ArithmeticError, LookupError, ValueError, RecursionError) as error:
+        if memory is None:
+            raise BadInput(f"{log.path}: its header is damaged ({error!r:.200}). Use another log.") from error
+    if (note := "this controller cannot read the logged memory, so it started afresh") not in notes:
+        notes.append(note)
+    return _resumed(log, robot, None, notes)
+
+
+def _differences(
+    logged: Any, replayed: Any, tolerance: float, field: str = ""
+) -> Iterator[tuple[str, str, str]]:
+    if isinstance(logged, Struct) and isinstance(replayed, Struct):
+        for name in logged.__struct_fields__:
+            inner = f"{field}.{name}".lstrip(".")
+            yield from _differences(getattr(logged, name), getattr(replayed, name), tolerance, inner)
+    elif isinstance(logged, float) and isinstance(replayed, float | int):
+        both_nan = math.isnan(logged) and math.isnan(replayed)
+        if not (logged == replayed or both_nan or abs(logged - replayed) <= tolerance):
+            yield field, repr(logged), repr(float(replayed))
+    elif logged != replayed:
+        yield field, repr(getattr(logged, "value", logged)), repr(getattr(replayed, "value", replayed))
+
+
+def with_settings(log: FlightLog, overrides: Mapping[str, object]) -> Robot:
+    """The logged robot with some keys changed, validated as a ring file's would be."""
+    robot = log.robot
+    own = {key.lower().removeprefix(f"robots.{robot.number}."): value for key, value in overrides.items()}
+    tables = {name: _table(getattr(robot, name)) for name in (*SETTABLE, "tags", "motors")}
+    changed = parse_ring("", log.path, tables | own).robot(robot.number)
+    for key in own:
+        if key.partition(".")[0] not in SETTABLE:
+            raise BadInput(
+                f"--set {key}: a log holds what the cameras saw, so only keys of {', '.join(SETTABLE)} "
+                "can be tried on it. Try others in `ringform sim`."
+            )
+    if len(changed.towers) != len(robot.towers):
+        raise BadInput(f"--set formation.angles_deg: this log's ring needs {len(robot.towers)} angles.")
+    radii_m = robot.radii_m if changed.drive.radius_m == robot.drive.radius_m else changed.radii_m
+    return dataclasses.replace(robot, radii_m=radii_m, **{name: getattr(changed, name) for name in SETTABLE})
+
+
+def _table(settings: Struct) -> dict[str, Any]:
+    """As TOML would give it: lists for tuples, and no None."""
+    table = msgspec.json.decode(msgspec.json.encode(settings))
+    return {key: value for key, value in table.items() if value is not None}

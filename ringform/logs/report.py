@@ -1,0 +1,138 @@
+"""Flight logs as the simulator's report. Logs hold measured angles, and no positions."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from onboard.control.messages import State
+from onboard.errors import BadInput
+from onboard.files import write_atomically
+from onboard.geometry import Floats
+from onboard.log.messages import CompressedImage, decode
+from onboard.log.recorder import MAX_FRAME_PIXELS
+from onboard.remote.status import LATE_S
+from onboard.ring.load import parse_ring
+from onboard.ring.ring import Ring
+from ringform.logs.export import write_csv
+from ringform.logs.reader import FlightLog
+from ringform.logs.runs import Run, newest_experiment
+from sim.grading import REACHED_DEG
+from sim.record import Change, Record, Snapshot, Verdict
+from sim.report.page import write_report
+from sim.report.plots import plot_svgs
+
+MAX_SAMPLES = 2_000_000  # over all robots; the page keeps far fewer
+STALE_S = 0.5  # a robot that has not ticked for this long has no angle
+MAX_SNAPSHOTS = 8
+
+
+def report(logs: Sequence[FlightLog], folder: Path, warnings: Sequence[str]) -> tuple[Verdict, list[Path]]:
+    """Writes the page, the CSV and the plots."""
+    runs, notes = newest_experiment(logs)
+    record = _record(runs, [*notes, *warnings])
+    paths = [folder / "report.html", folder / "ticks.csv"]
+    write_report(record, paths[0])
+    write_csv(runs, paths[1])
+    for name, svg in plot_svgs(record).items():
+        paths.append(folder / f"{name}.svg")
+        write_atomically(paths[-1], svg.encode())
+    return record.verdict, paths
+
+
+def _record(runs: list[Run], notes: list[str]) -> Record:
+    ring = _ring(runs)
+    end_s = max(run.end_s for run in runs)
+    rate_hz = max(run.robot.control.rate_hz for run in runs)
+    times_s = np.linspace(0, end_s, min(round(end_s * rate_hz) + 1, MAX_SAMPLES // len(ring.robots)))
+    angles_deg = np.full((len(times_s), len(ring.robots)), np.nan)
+    changes = []
+    newest = {run.robot.number: run for run in runs}
+    for run in runs:
+        number = run.robot.number
+        _sample(run, times_s, angles_deg[:, number - 1])
+        changes += [Change(at_s + run.ahead_s, number, state, why) for at_s, state, why in run.changes]
+        if newest[number] is not run:
+            changes.append(
+                Change(run.end_s, number, State.FAULT, "Its process ended, and was started again.")
+            )
+        notes += [f"{log.path.name}: {'; '.join(log.damage)}." for log in run.logs if log.damage]
+    if absent := [str(robot.number) for robot in ring.robots if robot.number not in newest]:
+        notes.append(f"Robots without a log: {', '.join(absent)}.")
+    errors_deg = {number: abs(run.last_angle_deg - run.robot.angle_deg) for number, run in newest.items()}
+    late_s = np.concatenate([run.late_s for run in runs])
+    figures: dict[str, float | str] = {
+        "final_error_deg": float(np.max(list(errors_deg.values()))),
+        "duration_s": end_s,
+        "robots_logged": f"{len(newest)} of {len(ring.robots)}",
+        "ticks": len(late_s),
+        "late_ticks": int((late_s > LATE_S).sum()),
+    }
+    verdict = _verdict(errors_deg, newest, notes)
+    return Record(
+        ring, "flight logs", verdict, times_s, angles_deg, None, tuple(changes), _snapshots(runs), figures
+    )
+
+
+def _ring(runs: list[Run]) -> Ring:
+    first = runs[0]
+    angles_deg = first.robot.formation.angles_deg
+    for run in runs:
+        if run.robot.formation.angles_deg != angles_deg:
+            raise BadInput(
+                f"{run.logs[0].path} and {first.logs[0].path} are from rings with different angles. "
+                "Name the logs of one ring."
+            )
+    header = first.logs[0].header
+    ring = parse_ring(header.ring, Path(header.ring_name), {"formation.angles_deg": list(angles_deg)})
+    return dataclasses.replace(ring, formation=first.robot.formation)
+
+
+def _sample(run: Run, times_s: Floats, angles_deg: Floats) -> None:
+    """Fill in `angles_deg` from the run's last tick at each time."""
+    own_s = np.array(run.times_s) + run.ahead_s
+    at = np.searchsorted(own_s, times_s + 1e-6) - 1
+    known = (at >= 0) & (times_s - own_s[at] < STALE_S)
+    angles_deg[known] = np.array(run.angles_deg)[at[known]]
+
+
+def _verdict(errors_deg: dict[int, float], newest: dict[int, Run], notes: list[str]) -> Verdict:
+    bad = [number for number, error_deg in errors_deg.items() if not error_deg <= REACHED_DEG]
+    causes = []
+    for number in bad:
+        _, state, reason = newest[number].changes[-1]
+        off = "with no angle" if math.isnan(errors_deg[number]) else f"{errors_deg[number]:.2f} degrees off"
+        told = "was never started" if newest[number].go_s is None else f"ended {off}"
+        causes.append(f"Robot {number} {told}. Last state, {state.value}: {reason}")
+    headline = (
+        f"{len(bad)} of {len(errors_deg)} logged robots did not end within {REACHED_DEG} degrees."
+        if bad
+        else f"By their own measure, the logged robots ended within {max(errors_deg.values()):.2f} degrees."
+    )
+    return Verdict(not bad, headline, (*causes, *notes))
+
+
+def _snapshots(runs: list[Run]) -> tuple[Snapshot, ...]:
+    """Each camera's last logged frame. One that is damaged is left out: the plots do not need it."""
+    snapshots: list[Snapshot] = []
+    for run in runs:
+        for camera, data in run.logs[-1].frames.items():
+            try:
+                png = decode(data, CompressedImage).data
+            except ValueError:
+                continue
+            pixels = int.from_bytes(png[16:20]) * int.from_bytes(
+                png[20:24]
+            )  # from its header, before decoding
+            if (
+                png.startswith(b"\x89PNG")
+                and 0 < pixels <= MAX_FRAME_PIXELS
+                and len(snapshots) < MAX_SNAPSHOTS
+            ):
+                image = cv2.imdecode(np.frombuffer(png, np.uint8), cv2.IMREAD_GRAYSCALE)
+                if image is not None:
+                    snapshots.append(Snapshot(run.end_s, run.robot.number, camera, image.astype(np.uint8)))
+    return tuple(snapshots)

@@ -1,0 +1,120 @@
+"""Which of many logs belong to one experiment, and how their clocks line up."""
+
+import math
+from array import array
+from collections.abc import Iterator, Sequence
+
+from onboard.control.messages import State, Wish
+from onboard.errors import BadInput
+from onboard.log.folder import place_of
+from onboard.log.messages import Clock
+from ringform.logs.reader import FlightLog, Moment
+
+MAX_TICKS = 20_000_000  # in one report: ten robots for 18 hours, held in about 1 GB
+MAX_TIME_S = 1e10  # of any clock; past this a tick is damaged
+
+
+class Run:
+    """One process of one robot, read through once. Times are its own until `ahead_s` is added."""
+
+    def __init__(self, logs: list[FlightLog], most_ticks: int = MAX_TICKS) -> None:
+        self.logs = sorted(logs, key=lambda log: next(iter(log)).sequence)
+        self.robot = logs[0].robot
+        self.times_s, self.angles_deg, self.late_s = array("d"), array("d"), array("d")
+        self.changes: list[tuple[float, State, str]] = []
+        self.clock: Clock = "robot"
+        self.ahead_s = 0.0
+        self.go_s: float | None = None  # when it was first told to go
+        self.last_angle_deg = math.nan  # while told to go, because people pick up a robot that is stopped
+        for moment in self.moments():
+            self._take(moment)
+            if len(self.times_s) > most_ticks:
+                raise BadInput(
+                    f"{self.logs[0].path}: over {MAX_TICKS:,} ticks for one report. Name fewer logs."
+                )
+        if not self.times_s:
+            raise BadInput(f"{self.logs[0].path}: none of its ticks has a time. Use another log.")
+
+    @property
+    def start_s(self) -> float:
+        return self.times_s[0] + self.ahead_s
+
+    @property
+    def end_s(self) -> float:
+        return self.times_s[-1] + self.ahead_s
+
+    def moments(self) -> Iterator[Moment]:
+        """In order of time, and each once, though a log and its repaired copy may both be given."""
+        newest_s = -MAX_TIME_S
+        for log in self.logs:
+            for moment in log:
+                if newest_s < moment.tick.inputs.now_s < MAX_TIME_S:
+                    newest_s = moment.tick.inputs.now_s
+                    yield moment
+
+    def _take(self, moment: Moment) -> None:
+        inputs, command, checkpoint = moment.tick.inputs, moment.tick.command, moment.checkpoint
+        angle_deg = math.nan if command.angle_rad is None else math.degrees(command.angle_rad)
+        self.times_s.append(inputs.now_s)
+        self.angles_deg.append(angle_deg if 0 <= angle_deg <= 360 else math.nan)
+        self.late_s.append(moment.tick.timing.late_s)
+        if not self.changes or self.changes[-1][1:] != (command.state, command.reason):
+            self.changes.append((inputs.now_s, command.state, command.reason))
+        if inputs.wish is Wish.GO:
+            self.go_s = inputs.now_s if self.go_s is None else self.go_s
+            self.last_angle_deg = self.angles_deg[-1]
+        # The last reading is the best: by then the laptop has called, or the robot has set its clock.
+        if checkpoint and abs(checkpoint.clock_s) < MAX_TIME_S:
+            self.clock, self.ahead_s = checkpoint.clock, checkpoint.clock_s - inputs.now_s
+
+
+def newest_experiment(logs: Sequence[FlightLog]) -> tuple[list[Run], list[str]]:
+    """Each robot's newest run, with those before it that a restart cut off, on one clock; and notes."""
+    by_robot: dict[int, dict[str, list[FlightLog]]] = {}
+    for log in sorted(logs, key=_age):
+        by_robot.setdefault(log.robot.number, {}).setdefault(log.header.run, []).append(log)
+    older = {number: list(runs.values()) for number, runs in sorted(by_robot.items())}
+    runs: list[Run] = []
+
+    def read(parts: list[FlightLog]) -> Run:
+        return Run(parts, MAX_TICKS - sum(len(run.times_s) for run in runs))
+
+    for own in older.values():
+        runs.append(read(own.pop()))
+    notes = []
+    clocks = {run.clock for run in runs}
+    overlap = max(run.start_s for run in runs) <= min(run.end_s for run in runs)
+    if clocks in ({"laptop"}, {"simulator"}) or (overlap and "simulator" not in clocks):
+        runs = _overlapping(runs)
+        for run in list(runs):
+            own, later = older[run.robot.number], run
+            others_start_s = min((other.start_s for other in runs if other is not run), default=math.inf)
+            while own and others_start_s < (before := read(own.pop())).end_s <= later.start_s:
+                runs.append(later := before)
+        if "robot" in clocks and len(runs) > 1:
+            notes.append("The logs are lined up by the robots' own clocks, which may disagree.")
+    else:
+        for run in runs:
+            run.ahead_s = -(run.times_s[0] if run.go_s is None else run.go_s)
+        notes.append("The robots shared no clock, so each log is lined up at the moment it was told to go.")
+    if left_out := len(logs) - sum(len(run.logs) for run in runs):
+        notes.append(f"Files of earlier runs are left out: {left_out}. Name a run's own files to draw it.")
+    origin_s = min(run.start_s for run in runs)
+    for run in runs:
+        run.ahead_s -= origin_s
+    return sorted(runs, key=lambda run: (run.robot.number, run.start_s)), notes
+
+
+def _age(log: FlightLog) -> tuple[int, float]:
+    """The run's number orders one card's logs. Renamed files have only their date."""
+    place = place_of(log.path.name, log.robot.number)
+    return place[0] if place else 0, log.path.stat().st_mtime
+
+
+def _overlapping(runs: list[Run]) -> list[Run]:
+    """Without a robot that sat out the newest experiment."""
+    kept: list[Run] = []
+    for run in sorted(runs, key=lambda run: -run.end_s):
+        if not kept or run.end_s >= min(other.start_s for other in kept):
+            kept.append(run)
+    return kept

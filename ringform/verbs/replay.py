@@ -1,0 +1,78 @@
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from onboard.errors import BadInput
+from ringform.fleet.text import printable
+from ringform.options import PATH, json_option
+
+if TYPE_CHECKING:
+    from ringform.logs.replay import Outcome
+
+
+@click.command()
+@click.argument("paths", metavar="LOG...", type=PATH, nargs=-1, required=True)
+@click.option(
+    "--set", "settings", metavar="KEY=VALUE", multiple=True, help="Try another value of a ring-file key."
+)
+@click.option("--repair", "copy", metavar="FILE", type=PATH, help="Write all that is whole to this new file.")
+@json_option
+def command(paths: tuple[Path, ...], settings: tuple[str, ...], copy: Path | None, as_json: bool) -> None:
+    """Run a flight log through the controller again.
+
+    Exits 0 if every command matches the log's, and otherwise shows the first difference. A log that a
+    power cut ended is read as far as it goes. LOG may be a folder.
+
+    \b
+    Example:
+      ringform replay logs/robot01-run0001-part001.mcap --set formation.gain=0.3
+    """
+    import msgspec
+
+    from onboard.ring.load import parse_override
+    from ringform.logs.reader import open_logs
+    from ringform.logs.repair import repair
+    from ringform.logs.replay import replay
+
+    overrides = dict(map(parse_override, settings))
+    logs, warnings = open_logs(paths)
+    for warning in warnings:
+        click.echo(printable(f"Skipped {warning}"), err=True)
+    if copy:
+        if len(logs) > 1:
+            raise BadInput(f"--repair writes one file, but there are {len(logs)} logs. Name one.")
+        repair(logs[0], copy)
+        click.echo(f"Wrote {printable(str(copy))}", err=True)
+    differing = 0
+    for log in logs:
+        outcome = replay(log, overrides)
+        differing += outcome.differing_ticks
+        click.echo(msgspec.json.encode(outcome) if as_json else _told(outcome, repaired=bool(copy)))
+    raise SystemExit(1 if differing else 0)
+
+
+def _told(outcome: "Outcome", repaired: bool) -> str:
+    verdict = (
+        f"{outcome.differing_ticks} commands differ" if outcome.differing_ticks else "every command matches"
+    )
+    lines = [
+        f"{outcome.log}: robot {outcome.robot}, {outcome.ticks} ticks, {outcome.duration_s:.1f} s: {verdict}."
+    ]
+    if first := outcome.first_difference:
+        lines += [
+            f"  First difference: {first.field}, at tick {first.tick} ({first.time_s:.3f} s)",
+            f"    logged    {first.logged}",
+            f"    replayed  {first.replayed}",
+            f"  Largest: {outcome.largest_speed_difference_mps:.3g} m/s, "
+            f"{outcome.largest_turn_difference_dps:.3g} degrees/s",
+        ]
+        for name, states in (("logged", outcome.logged_states), ("replayed", outcome.replayed_states)):
+            lines.append(
+                f"  Ticks {name}: " + ", ".join(f"{count} {state}" for state, count in states.items())
+            )
+    if outcome.damage:
+        fix = "" if repaired else " --repair FILE makes a copy that other tools can open."
+        lines.append(f"  Damage: {'; '.join(outcome.damage)}.{fix}")
+    lines += [f"  Note: {note}." for note in outcome.notes]
+    return "\n".join(map(printable, lines))

@@ -1,0 +1,54 @@
+"""Scripted flights: the real controller and recorder, with neighbors that move on a formula."""
+
+import cmath
+import math
+
+from firmware_bridge.motors import Feedback
+from onboard.control.controller import Controller
+from onboard.control.messages import Inputs, Wish
+from onboard.lens.load import lenses_of
+from onboard.log.recorder import Recorder
+from onboard.tick import Tick
+from onboard.vision.sight import Sight, Sighting
+from tests.helpers import make_ring
+
+RATE_HZ = 30
+
+
+def inputs_at(robot, count, start_s=100.0, wish=Wish.GO, swing_deg=12.0):
+    """The neighbors stand either side of straight ahead, at an angle that swings about 90 degrees."""
+    now_s = start_s + count / RATE_HZ
+    half_rad = math.radians(90 + swing_deg * math.cos(count / 40)) / 2
+    places = {robot.previous: cmath.rect(1.0, -half_rad), robot.next: cmath.rect(1.1, half_rad)}
+    towers = tuple(Sighting(who, at.real, at.imag, now_s - 0.04) for who, at in places.items())
+    return Inputs(now_s, (Sight(now_s - 0.04, towers),), Feedback(battery_v=11.5), wish)
+
+
+class Flight:
+    def __init__(self, folder, ring=None, number=1, simulated=True, views=None):
+        self.ring = ring or make_ring()
+        self.robot = self.ring.robot(number)
+        lenses = lenses_of(self.robot)
+        self.controller = Controller(self.robot, lenses)
+        self.recorder = Recorder(
+            folder, self.ring, self.robot, lenses, self.controller, views, simulated=simulated
+        )
+        self.ticks = []
+
+    def step(self, inputs):
+        self.ticks.append(Tick(inputs, self.controller.step(inputs)))
+        self.recorder.write(self.ticks[-1])
+
+    def fly(self, count, **how):
+        for _ in range(count):
+            self.step(inputs_at(self.robot, len(self.ticks), **how))
+        return self
+
+    def land(self):
+        self.recorder.close()
+        return self.ticks
+
+
+def only_log(folder):
+    (path,) = folder.glob("*.mcap")
+    return path

@@ -1,0 +1,119 @@
+import csv
+import math
+import shutil
+import time
+from xml.etree import ElementTree
+
+import pytest
+
+from firmware_bridge.motors import STOP
+from onboard.control.messages import Command, State, Wish
+from onboard.tick import Tick
+from tests.helpers import cli, make_ring
+from tests.logs.flights import Flight, inputs_at, only_log
+
+
+def reported(folder):
+    result = cli("report", folder, "--out", folder / "out")
+    assert result.exit_code == 0, result.stderr
+    with (folder / "out/ticks.csv").open(newline="", encoding="utf-8") as file:
+        return result.stdout, list(csv.DictReader(file))
+
+
+def on_a_robot(folder, monkeypatch, number, boot_s, wall_s, laptop_s=None, waits=0, ticks=30):
+    """A flight that begins when the robot's two clocks, and the laptop's, read as given."""
+    with monkeypatch.context() as patch:
+        patch.setattr("onboard.log.recorder.time", type("Clocks", (), {
+            "time": lambda: wall_s + max(0, len(flight.ticks) - 1) / 30, "monotonic": time.monotonic
+        }))  # fmt: skip
+        flight = Flight(folder, number=number, simulated=False)
+        if laptop_s:
+            flight.recorder.set_laptop_time(laptop_s)
+        flight.fly(waits, start_s=boot_s, wish=Wish.WAIT).fly(ticks, start_s=boot_s).land()
+
+
+def first_time_s(rows, robot, wish="go"):
+    return next(float(row["t_s"]) for row in rows if (row["robot"], row["wish"]) == (str(robot), wish))
+
+
+def test_a_ring_at_its_angles_gets_a_page_a_csv_and_plots(tmp_path):
+    for number in range(1, 5):
+        Flight(tmp_path, number=number).fly(40, swing_deg=0).land()
+    told, rows = reported(tmp_path)
+    assert "ended within 0.00 degrees" in told
+    assert len(rows) == 160
+    last = {key: float(rows[-1][key]) for key in ("t_s", "robot", "angle_deg", "next_range_m", "battery_v")}
+    assert last == pytest.approx(
+        {"t_s": 1.3, "robot": 4, "angle_deg": 90, "next_range_m": 1.1, "battery_v": 11.5}, abs=0.01
+    )
+    for name in ("angle-errors", "lyapunov", "states"):
+        assert ElementTree.parse(tmp_path / f"out/{name}.svg").getroot().tag.endswith("svg")
+
+
+def test_one_log_is_enough_and_the_report_says_what_is_missing(tmp_path):
+    Flight(tmp_path, number=2).fly(40).land()
+    shutil.copy(only_log(tmp_path), tmp_path / "copy.mcap")
+    told, rows = reported(tmp_path)
+    assert len(rows) == 40
+    assert float(rows[-1]["error_deg"]) == pytest.approx(12 * math.cos(39 / 40), abs=0.5)
+    assert "Robots without a log: 1, 3, 4" in told and "Robot 2 ended 6." in told
+
+
+def test_only_the_newest_run_is_drawn(tmp_path):
+    Flight(tmp_path).fly(10).land()
+    Flight(tmp_path).fly(20).land()
+    told, rows = reported(tmp_path)
+    assert len(rows) == 20 and "earlier runs are left out: 1" in told
+
+
+def test_logs_are_lined_up_by_the_laptops_clock_across_a_restart(tmp_path, monkeypatch):
+    on_a_robot(tmp_path, monkeypatch, 1, boot_s=9, wall_s=5, laptop_s=1.6e9)  # another day
+    on_a_robot(tmp_path, monkeypatch, 3, boot_s=9, wall_s=5, laptop_s=1.6e9)
+    on_a_robot(tmp_path, monkeypatch, 1, boot_s=50, wall_s=5, laptop_s=1.7e9)
+    on_a_robot(tmp_path, monkeypatch, 1, boot_s=150, wall_s=5, laptop_s=1.7e9 + 100)
+    flight = Flight(tmp_path, number=2, simulated=False)
+    flight.recorder.set_laptop_time(1.7e9 - 50)
+    flight.step(inputs_at(flight.robot, 0, start_s=7000))
+    flight.step(inputs_at(flight.robot, 0, start_s=7200))
+    flight.land()
+    _, rows = reported(tmp_path)
+    times_s = [float(row["t_s"]) for row in rows if row["robot"] == "1"]
+    assert {row["robot"] for row in rows} == {"1", "2"}
+    assert len(times_s) == 60
+    assert (times_s[0], times_s[30]) == pytest.approx((50, 150), abs=10)
+
+
+def test_without_a_shared_clock_logs_are_lined_up_at_the_start(tmp_path, monkeypatch):
+    on_a_robot(tmp_path, monkeypatch, 1, boot_s=20, wall_s=1000, waits=60)
+    on_a_robot(tmp_path, monkeypatch, 2, boot_s=900, wall_s=1.7e9, waits=15)
+    told, rows = reported(tmp_path)
+    assert first_time_s(rows, 1) == first_time_s(rows, 2) == 2.0
+    assert "shared no clock" in told
+
+
+def test_logs_of_two_rings_are_refused(tmp_path):
+    Flight(tmp_path).fly(2).land()
+    Flight(tmp_path, make_ring((60, 60, 60)), number=2).fly(2).land()
+    result = cli("report", tmp_path, "--out", tmp_path / "out")
+    assert result.exit_code == 2 and "different angles" in result.stderr
+
+
+def test_text_from_a_log_stays_text(tmp_path):
+    texts = [
+        "=1+1",
+        " @SUM(1)",
+        "\t-2",
+        "a;+b",
+        'x\r\n"=y',
+        "\x1b[2J\udc80</script><img src=x onerror=alert(1)>",
+    ]
+    flight = Flight(tmp_path, make_ring(more="# </pre><img src=y>"))
+    for count, text in enumerate(texts):
+        flight.recorder.write(Tick(inputs_at(flight.robot, count), Command(STOP, State.FAULT, text)))
+    flight.land()
+    told, rows = reported(tmp_path)
+    assert [row["reason"] for row in rows[:4]] == ["'=1+1", "' @SUM(1)", "\ufffd-2", "a;'+b"]
+    assert len((tmp_path / "out/ticks.csv").read_bytes().splitlines()) == len(texts) + 1
+    page = (tmp_path / "out/report.html").read_text()
+    assert "<img src=" not in page and "&lt;img src=x" in page
+    assert "\x1b" not in told + cli("replay", tmp_path).stdout
