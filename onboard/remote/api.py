@@ -128,7 +128,8 @@ class Api:
             name = request.path.removeprefix("/v1/logs/")
             if not place_of(name, robot):
                 raise _Refusal(404, "no such log")
-            reading = self._reader.submit(_read_piece, folder / name, _number(request, "offset", 0))
+            offset, length = _number(request, "offset", 0), _number(request, "length", limits.PIECE_BYTES)
+            reading = self._reader.submit(_read_piece, folder / name, offset, min(length, limits.PIECE_BYTES))
             return "application/octet-stream", await asyncio.wrap_future(reading)
         except OSError as error:
             status = 404 if isinstance(error, FileNotFoundError) else 500
@@ -142,8 +143,8 @@ def _number(request: web.BaseRequest, name: str, default: int) -> int:
     return int(text)
 
 
-def _read_piece(path: Path, offset: int) -> bytes:
+def _read_piece(path: Path, offset: int, length: int) -> bytes:
     if path.is_symlink() or not path.is_file():
         raise _Refusal(404, "no such log")
     with open(path, "rb", opener=lambda name, flags: os.open(name, flags | os.O_NOFOLLOW)) as file:
-        return os.pread(file.fileno(), limits.PIECE_BYTES, offset)
+        return os.pread(file.fileno(), length, offset)

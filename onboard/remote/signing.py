@@ -1,6 +1,6 @@
 """Signed requests that cannot be replayed, with no I/O and no shared clock.
 
-Every answer carries a challenge: the robot's own monotonic time, sealed with a key that dies with the process.
+Every answer carries a challenge: the robot's monotonic time, sealed with a key that dies with the process.
 A request signs a recent challenge and a nonce, and the robot accepts each signature once.
 """
 

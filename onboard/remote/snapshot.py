@@ -10,6 +10,7 @@ from onboard.vision.annotate import annotate
 
 MIN_WIDTH_PX = 160
 QUALITY = 80
+_FONT = cv2.FONT_HERSHEY_SIMPLEX
 
 
 def snapshot(view: View, robot: Robot, width_px: int) -> bytes:
@@ -21,13 +22,13 @@ def snapshot(view: View, robot: Robot, width_px: int) -> bytes:
         picture, (round(width * scale), max(1, round(height * scale))), interpolation=cv2.INTER_AREA
     )
     text = f"sharpness {sharpness(view.frame.image):.1f}"
-    for colour, thickness in (((0, 0, 0), 3), ((255, 255, 255), 1)):
-        cv2.putText(
-            small, text, (8, len(small) - 10), cv2.FONT_HERSHEY_SIMPLEX, 0.55, colour, thickness, cv2.LINE_AA
-        )
+    (text_px, _), _ = cv2.getTextSize(text, _FONT, 0.55, 1)
+    small[-26:, : text_px + 16] = 0
+    cv2.putText(small, text, (8, len(small) - 8), _FONT, 0.55, (255, 255, 255), 1, cv2.LINE_AA)
     return cv2.imencode(".jpg", small, (cv2.IMWRITE_JPEG_QUALITY, QUALITY))[1].tobytes()
 
 
 def sharpness(image: Image) -> float:
     """The spread of the Laplacian. For one scene it peaks at the best focus."""
-    return float(cv2.meanStdDev(cv2.Laplacian(image, cv2.CV_16S))[1].ravel()[0])
+    smooth = cv2.GaussianBlur(image, (3, 3), 0)  # or the sensor's noise would be most of it
+    return float(cv2.meanStdDev(cv2.Laplacian(smooth, cv2.CV_16S))[1].ravel()[0])

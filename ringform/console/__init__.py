@@ -1,0 +1,1 @@
+"""One page, on the laptop, for watching and operating a ring."""

@@ -1,0 +1,37 @@
+from pathlib import Path
+
+import click
+
+from onboard.errors import BadInput
+from ringform.options import PATH, seed_option
+
+
+@click.command()
+@click.argument("ring_path", metavar="[RING]", type=PATH, required=False)
+@click.option("--sim", "simulated", is_flag=True, help="Show a simulated ring. Without RING, a square.")
+@click.option(
+    "--port", type=click.IntRange(0, 65535), default=8640, show_default=True, help="0 takes any free one."
+)
+@seed_option
+def command(ring_path: Path | None, simulated: bool, port: int, seed: int) -> None:
+    """Watch and operate the ring in a browser.
+
+    The page is served to this machine only. Its Stop goes over Wi-Fi, so it is not an emergency stop.
+
+    \b
+    Example:
+      ringform console --sim
+    """
+    from onboard.ring.load import load_ring, parse_ring
+    from ringform.console.crew import real_crew
+    from ringform.console.server import serve
+    from ringform.console.simulated import NEWCOMERS_RING, simulated_crew
+
+    if not (ring_path or simulated):
+        raise BadInput(
+            "name the ring file, as in `ringform console ring.toml`, or try `ringform console --sim`."
+        )
+    ring = load_ring(ring_path) if ring_path else parse_ring(NEWCOMERS_RING, Path("square"))
+    ending = "Ctrl-C ends it." if simulated else "Ctrl-C ends the console, and leaves the robots as they are."
+    crew = simulated_crew(ring, seed) if simulated else real_crew(ring)
+    serve(ring, crew, port, lambda address: click.echo(f"The console is at {address}\n{ending}"))

@@ -1,0 +1,176 @@
+import http.server
+import json
+import random
+import socket
+import threading
+from contextlib import ExitStack, contextmanager
+
+import pytest
+
+from onboard.control.messages import Wish
+from onboard.log.folder import LogEntry
+from onboard.ring.load import load_ring
+from ringform.logs.reader import FlightLog
+from tests.fleet.robots import a_tick, loopback_ring, serving
+from tests.helpers import cli
+from tests.logs.flights import Flight, only_log
+
+PATIENT = ("--timeout", 30)
+
+
+def fleet(*arguments):
+    result = cli("fleet", *arguments, "--json")
+    return result.exit_code, json.loads(result.stdout)["robots"]
+
+
+def test_every_robot_is_started_asked_and_stopped(tmp_path):
+    ring = loopback_ring(tmp_path, more='[control]\nstart = "manual"')
+    with ExitStack() as stack:
+        stations = [stack.enter_context(serving(ring, number)) for number in (1, 2, 3)]
+        assert cli("fleet", "start", ring.path, *PATIENT).stdout.endswith("3 of 3 started.\n")
+        assert [station.wish() for station in stations] == [Wish.GO] * 3
+        result = cli("fleet", "status", ring.path, *PATIENT)
+        assert result.exit_code == 0
+        assert result.stdout.splitlines()[2].split()[:5] == ["2", "go", "resting", "57.30", "-2.70"]
+        assert cli("fleet", "stop", ring.path, "--robot", 2, *PATIENT).exit_code == 0
+        assert [station.wish() for station in stations] == [Wish.GO, Wish.STOP, Wish.GO]
+
+
+def test_absent_and_silent_robots_block_nobody(tmp_path):
+    ring = loopback_ring(tmp_path)
+    with socket.create_server(("127.0.0.1", ring.robot(1).fleet.port)), serving(ring, 3) as station:
+        code, (silent, absent, _) = fleet("stop", ring.path, "--timeout", 2)
+        assert code == 1 and station.wish() is Wish.STOP
+    assert not silent["online"] and "no answer" in silent["error"]
+    assert not absent["online"] and "nothing listens" in absent["error"]
+
+
+def test_look_ups_that_hang_block_nobody(tmp_path, monkeypatch):
+    ring, ended, real = loopback_ring(tmp_path, 50), threading.Event(), socket.getaddrinfo
+
+    def look_up(name, *arguments):
+        """Stands in for the system's resolver, which is only ever given an address."""
+        if name != "robot-50.invalid":
+            ended.wait()
+            raise socket.gaierror
+        return real("127.0.0.1", *arguments)
+
+    text = ring.text
+    for number in range(1, 51):
+        text = text.replace(
+            f"{number}.fleet]\nport", f'{number}.fleet]\nhost = "robot-{number}.invalid"\nport'
+        )
+    with serving(ring, 50) as station:
+        ring.path.write_text(text)
+        monkeypatch.setattr(socket, "getaddrinfo", look_up)
+        try:
+            assert fleet("stop", ring.path, "--timeout", 2)[0] == 1
+        finally:
+            ended.set()
+        assert station.wish() is Wish.STOP
+
+
+def test_a_wrong_secret_or_ring_is_named(tmp_path):
+    ring = loopback_ring(tmp_path)
+    with serving(ring):
+        ring.path.write_text(ring.text.replace("[fleet]", "[tags]\nsize_m = 0.09\n[fleet]"))
+        assert (
+            "differ from this ring file's" in cli("fleet", "status", ring.path, "--robot", 1, *PATIENT).stdout
+        )
+        (tmp_path / "ring.secret").write_text("the secret of another ring")
+        code, (result,) = fleet("status", ring.path, "--robot", 1, *PATIENT)
+        assert code == 1 and "has this ring's secret" in result["error"]
+    (tmp_path / "ring.secret").unlink()
+    result = cli("fleet", "status", ring.path)
+    assert result.exit_code == 2 and "has no secret" in result.stderr
+
+
+@contextmanager
+def impostor(port, headers, body):
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_response(200)
+            for name, value in headers.items():
+                self.send_header(name, value)
+            self.end_headers()
+            self.wfile.write(body)
+
+        do_POST = do_GET
+
+    with http.server.HTTPServer(("127.0.0.1", port), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.02,)).start()
+        try:
+            yield
+        finally:
+            server.shutdown()
+
+
+CHALLENGE = {"Ringform-Challenge": f"1.{'0' * 32}"}
+
+
+@pytest.mark.parametrize(
+    ("headers", "size", "told"),
+    [({}, 1, "not a robot"), (CHALLENGE, 1, "not signed"), (CHALLENGE, 4_000_001, "not a robot")],
+)
+def test_nobody_else_can_say_that_a_robot_stopped(tmp_path, headers, size, told):
+    ring = loopback_ring(tmp_path)
+    with impostor(ring.robot(1).fleet.port, headers, b"{}" * size):
+        result = cli("fleet", "stop", ring.path, "--robot", 1, *PATIENT)
+    assert result.exit_code == 1 and "NOT stopped" in result.stdout and told in result.stdout
+
+
+def test_a_robots_text_cannot_drive_the_terminal(tmp_path):
+    ring = loopback_ring(tmp_path)
+    with serving(ring, tick=a_tick("\x1b]0;title\x07\r\n  2 go resting\u202e\udc80")):
+        told = cli("fleet", "status", ring.path, "--robot", 1, *PATIENT).stdout
+    assert len(told.splitlines()) == 2 and all(line.isprintable() for line in told.splitlines())
+
+
+def test_logs_are_fetched_once_resumed_and_never_overwritten(tmp_path):
+    ring, out, chance = loopback_ring(tmp_path), tmp_path / "out", random.Random(0)
+    old, new = "robot01-run0001-part001.mcap", "robot01-run0002-part001.mcap"
+    data = chance.randbytes(700_000)
+
+    def fetched(*more):
+        code, (result,) = fleet("logs", ring.path, "--robot", 1, "--out", out, *more)
+        assert code == 0
+        return result["new_bytes"]
+
+    with serving(ring) as station:
+        (station.log_dir / old).write_bytes(b"old")
+        (station.log_dir / new).write_bytes(data[:600_000])
+        assert [fetched("--newest"), fetched(), fetched()] == [600_000, 3, 0]
+        (station.log_dir / new).write_bytes(data)
+        assert fetched() == 100_000
+        (station.log_dir / new).write_bytes(reflashed := chance.randbytes(800_000))
+        assert [fetched(), fetched()] == [800_000, 0]
+    assert (out / new).read_bytes() == data
+    assert (out / "robot01-run0002-part001-2.mcap").read_bytes() == reflashed
+
+
+def test_a_robot_cannot_name_a_file_outside_the_folder(tmp_path, monkeypatch):
+    ring = loopback_ring(tmp_path)
+    monkeypatch.setattr("onboard.remote.api.list_logs", lambda *_: [LogEntry("../planted.mcap", 5)])
+    with serving(ring):
+        code, (result,) = fleet("logs", ring.path, "--robot", 1, "--out", tmp_path / "out")
+    assert code == 1 and "not one of its logs" in result["error"]
+    assert not (tmp_path / "planted.mcap").exists()
+
+
+def test_the_laptops_clock_reaches_the_log_and_its_trouble_reaches_the_laptop(tmp_path):
+    ring = load_ring(loopback_ring(tmp_path).path)
+    flight = Flight(tmp_path / "logs", ring, simulated=False)
+    with serving(ring, recorder=flight.recorder):
+        flight.fly(1)
+        fleet("status", ring.path, "--robot", 1, *PATIENT)
+        flight.fly(70).land()
+    clocks = [
+        moment.checkpoint.clock for moment in FlightLog(only_log(tmp_path / "logs")) if moment.checkpoint
+    ]
+    assert clocks == ["robot", "laptop"]
+    failing = Flight(ring.path / "logs", ring).fly(1)
+    failing.land()
+    with serving(ring, recorder=failing.recorder):
+        assert (
+            "cannot write the flight log" in cli("fleet", "status", ring.path, "--robot", 1, *PATIENT).stdout
+        )
