@@ -54,6 +54,7 @@ def _page(record: Record) -> str:
         f"robots {promise}; real ones stop where they come to rest.",
         "states": "What each controller was doing.",
     }
+    ring_text = escape(_without_passwords(record.ring.text))
     notes = "".join(f"<li>{escape(note)}</li>" for note in verdict.notes)
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
@@ -70,7 +71,7 @@ def _page(record: Record) -> str:
 {"".join(_chart(name, chart, captions[name]) for name, chart in charts(record).items())}
 {_snapshots(record.snapshots)}
 {_changes(record.changes)}
-<section><details><summary>The ring file</summary><pre>{escape(_without_passwords(record.ring.text))}</pre></details></section>
+<section><details><summary>The ring file</summary><pre>{ring_text}</pre></details></section>
 </main><script type="application/json" id="film">{data}</script><script>{script}</script></body></html>
 """
 

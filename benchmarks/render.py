@@ -1,0 +1,44 @@
+"""CPU time to render one frame, beside the stock detector's on that frame: `python -m benchmarks.render`."""
+
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import time
+from pathlib import Path
+
+import cv2
+from pupil_apriltags import Detector
+
+from onboard.lens.load import lenses_of
+from onboard.ring.load import parse_ring
+from ringform.template import ring_template
+from sim.body import build_body
+from sim.render.renderer import Renderer
+from sim.starts import start_poses
+
+FRAMES = 120
+DETECTOR = Detector()
+
+
+def main():
+    cv2.setNumThreads(1)
+    print(f"{'ring':10} {'render ms':>10} {'stock detector ms':>18} {'ratio':>6}")
+    for shape in "square", "hexagon", "decagon":
+        ring = parse_ring(ring_template(shape), Path("ring.toml"))
+        renderer = Renderer([build_body(robot, lenses_of(robot), ring.sim) for robot in ring.robots], seed=0)
+        poses, render_s, detect_s = start_poses(ring, seed=0), 0.0, 0.0
+        for count in range(FRAMES):
+            began_s = time.process_time()
+            image = renderer.frame(count % len(poses) + 1, 0, poses)
+            rendered_s = time.process_time()
+            DETECTOR.detect(image)
+            render_s += rendered_s - began_s
+            detect_s += time.process_time() - rendered_s
+        print(
+            f"{shape:10} {render_s / FRAMES * 1e3:10.1f} {detect_s / FRAMES * 1e3:18.1f} {render_s / detect_s:6.2f}"
+        )
+
+
+if __name__ == "__main__":
+    main()
