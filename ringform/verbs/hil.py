@@ -32,7 +32,7 @@ from ringform.options import PATH, ring_argument, seed_option
     type=click.Choice(["emulated", "firmware", "physical"], case_sensitive=False),
     default="emulated",
     show_default=True,
-    help="emulated: a model of motors.protocol. firmware: ours, under simavr. physical: the one at motors.port.",
+    help="emulated: a model of motors.protocol. firmware: ours, in simavr. physical: at motors.port.",
 )
 @click.option("--fps", type=click.FloatRange(6, 200), default=15, show_default=True, help="Frames a second.")
 @click.option("--bind", default="127.0.0.1", show_default=True, metavar="ADDRESS", help="Where to listen.")

@@ -18,8 +18,9 @@ def listen(address: str, port: int) -> socket.socket:
         )
     except (OSError, OverflowError, TypeError) as error:
         code = getattr(error, "errno", None) or 0
+        cause = os.strerror(code) if code > 0 else "no such address"
         raise BadInput(
-            f"cannot listen on {address}, port {port}: {os.strerror(code) if code > 0 else 'no such address'}. "
+            f"cannot listen on {address}, port {port}: {cause}. "
             "Give --bind an address of this machine, and --port a free port."
         ) from error
 

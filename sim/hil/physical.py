@@ -1,4 +1,4 @@
-"""A physical board as the far end: bytes pass through untouched, and its own reports give the wheel speeds."""
+"""A physical board as the far end: bytes pass through untouched, and its reports give the wheel speeds."""
 
 from contextlib import suppress
 

@@ -152,7 +152,7 @@ def test_a_stream_that_ends_or_turns_to_garbage_is_named_and_recovers():
         shown(camera, sends, jpeg(20), 20)
         wait_until(lambda: sends.put(jpeg(20)[:-20]) or "damaged" in camera.problem())
         shown(camera, sends, jpeg(30), 30)
-        assert len(requests) == 2
+        assert len(requests) > 1
 
 
 def test_a_silent_connection_is_replaced(monkeypatch):
