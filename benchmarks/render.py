@@ -17,7 +17,7 @@ from sim.body import build_body
 from sim.render.renderer import Renderer
 from sim.starts import start_poses
 
-FRAMES = 120
+FRAMES, BATCH = 120, 20
 DETECTOR = Detector()
 
 
@@ -28,11 +28,12 @@ def main():
         ring = parse_ring(ring_template(shape), Path("ring.toml"))
         renderer = Renderer([build_body(robot, lenses_of(robot), ring.sim) for robot in ring.robots], seed=0)
         poses, render_s, detect_s = start_poses(ring, seed=0), 0.0, 0.0
-        for count in range(FRAMES):
+        for _ in range(FRAMES // BATCH):
             began_s = time.process_time()
-            image = renderer.frame(count % len(poses) + 1, 0, poses)
+            images = [renderer.frame(count % len(poses) + 1, 0, poses) for count in range(BATCH)]
             rendered_s = time.process_time()
-            DETECTOR.detect(image)
+            for image in images:
+                DETECTOR.detect(image)
             render_s += rendered_s - began_s
             detect_s += time.process_time() - rendered_s
         print(

@@ -12,7 +12,7 @@ from onboard.geometry import Floats
 from onboard.lens.model import Lens
 from sim.body import Body
 from sim.render.room import Backdrop, Room
-from sim.render.solids import draw_robot
+from sim.render.solids import Stance, draw_robot
 from sim.render.view import View
 
 # Fresh noise would cost more than all the rest, so each frame takes a different stretch of one long run.
@@ -60,11 +60,9 @@ class Renderer:
         places_m = (poses[:, :2] - (x_m, y_m)) @ np.array([[cos, -sin], [sin, cos]])
         for other in np.argsort(-np.hypot(*places_m.T), kind="stable").tolist():
             if other != robot - 1:
-                (to_x_m, to_y_m), its_heading_rad = places_m[other].tolist(), float(poses[other, 2])
-                place_m = to_x_m, to_y_m, -up_m
-                draw_robot(
-                    image, view, self._bodies[other], place_m, its_heading_rad - heading_rad, its_heading_rad
-                )
+                (to_x_m, to_y_m), its_rad = places_m[other].tolist(), float(poses[other, 2])
+                stance = Stance(to_x_m, to_y_m, -up_m, its_rad - heading_rad, its_rad)
+                draw_robot(image, view, self._bodies[other], stance)
 
         if view.image_circle is not None:
             image &= view.image_circle

@@ -1,7 +1,9 @@
 """Draws another robot into a frame, by casting each pixel's own ray, so that any lens is exact."""
 
+import cmath
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -11,40 +13,41 @@ from onboard.ring.tables import Family
 from onboard.tag_images import square_cells, tag_image, total_cells
 from sim.body import Body
 from sim.render.shape import Shape, Wall, shape_of
-from sim.render.view import Singles, View, Window
+from sim.render.view import Sector, Singles, View, Window
 
 _PAPER, _INK, _PEDESTAL, _LID, _CHASSIS = 220.0, 28.0, 95.0, 175.0, 60.0
 # A sharp lens on a small sensor. It comes on top of each pixel's own width.
 _BLUR = cv2.getGaussianKernel(5, 0.6).astype(np.float32)
 # Rays that miss a wall by more cells than this count as missing it by this many, which keeps them finite.
 _FAR_CELLS = 1000.0
+# A wall whose plane passes nearer to the camera than this has no width in the frame.
+_EDGE_ON_M = 0.001
 
 
-def draw_robot(
-    image: Image,
-    view: View,
-    body: Body,
-    place_m: tuple[float, float, float],
-    turn_rad: float,
-    heading_rad: float,
-) -> None:
-    """`place_m` runs from the camera to the floor under the robot, and `turn_rad` is its heading, both in
-    the viewer's body axes. `heading_rad` is its heading in the world, where the light is."""
+class Stance(NamedTuple):
+    """Where another robot stands. All but `heading_rad` are from the camera, in the viewer's body axes."""
+
+    x_m: float
+    y_m: float
+    floor_m: float
+    turn_rad: float
+    heading_rad: float  # in the world, where the light is
+
+
+def draw_robot(image: Image, view: View, body: Body, stance: Stance) -> None:
     shape = shape_of(body.tags)
-    from_above = -place_m[2] > shape.chassis_top_m
-    if from_above:
-        _chassis(image, view, body.radius_m, shape, place_m)
-    _tower(image, view, body, shape, place_m, turn_rad, heading_rad)
-    if not from_above:
-        _chassis(image, view, body.radius_m, shape, place_m)
+    radius_m = max(body.radius_m, shape.tower_radius_m)
+    x_m, y_m, floor_m = stance[:3]
+    if around := view.window(Sector.round(x_m, y_m, radius_m, floor_m, floor_m + shape.tower_top_m)):
+        from_above = -floor_m > shape.chassis_top_m
+        for part in (_chassis, _tower) if from_above else (_tower, _chassis):
+            part(image, view, around, body, stance)
 
 
-def _chassis(
-    image: Image, view: View, radius_m: float, shape: Shape, place_m: tuple[float, float, float]
-) -> None:
-    x_m, y_m, floor_m = place_m
-    top_m = floor_m + shape.chassis_top_m
-    window = view.window(x_m, y_m, radius_m, floor_m, top_m)
+def _chassis(image: Image, view: View, around: Window, body: Body, stance: Stance) -> None:
+    x_m, y_m, floor_m = stance[:3]
+    radius_m, top_m = body.radius_m, floor_m + shape_of(body.tags).chassis_top_m
+    window = view.window(Sector.round(x_m, y_m, radius_m, floor_m, top_m), around)
     if window is None:
         return
     axes = np.array([[x_m, y_m, 0], [-y_m, x_m, 0], [0, 0, 1]], np.float64)
@@ -59,54 +62,44 @@ def _chassis(
     cover = hit.astype(np.float32)
     grey = chord * (_CHASSIS / 2 / radius_m) + _CHASSIS / 2
     grey[enters_m > top_m] = 2 * _CHASSIS
-    _lay(image, window, grey * cover, cover)
+    _lay(image, window, (grey * cover)[:-1, :-1], cover[:-1, :-1])
 
 
-def _tower(
-    image: Image,
-    view: View,
-    body: Body,
-    shape: Shape,
-    place_m: tuple[float, float, float],
-    turn_rad: float,
-    heading_rad: float,
-) -> None:
-    x_m, y_m, floor_m = place_m
+def _tower(image: Image, view: View, around: Window, body: Body, stance: Stance) -> None:
+    shape = shape_of(body.tags)
+    x_m, y_m, floor_m = stance[:3]
     top_m = floor_m + shape.tower_top_m
-    window = view.window(x_m, y_m, shape.tower_radius_m, floor_m + shape.chassis_top_m, top_m)
+    sector = Sector.round(x_m, y_m, shape.tower_radius_m, floor_m + shape.chassis_top_m, top_m)
+    window = view.window(sector, around)
     if window is None:
         return
-    layers = [_lid(view, window, shape, (x_m, y_m, top_m), turn_rad)] if top_m < 0 else []
+    cover = _lid(view, window, shape, stance) if top_m < 0 else np.zeros(image[window].shape, np.float32)
+    grey = cover * _LID
     for wall in shape.walls:
-        light = 0.9 + 0.1 * math.cos(heading_rad + wall.facing_rad - 1)
-        if layer := _wall(view, window, body, shape, wall, place_m, turn_rad, light):
-            layers.append(layer)
-    if layers:
-        # The near sides of a convex solid never overlap, so their shares of a pixel add up.
-        grey, cover = layers[0]
-        for more_grey, more_cover in layers[1:]:
-            grey += more_grey
-            cover += more_cover
-        _lay(image, window, grey, cover)
+        outward = cmath.rect(1, stance.turn_rad + wall.facing_rad)
+        middle_m, half_m = complex(x_m, y_m) + outward * wall.offset_m, 1j * outward * wall.half_width_m
+        depth_m = -(middle_m / outward).real
+        if depth_m < _EDGE_ON_M or not half_m:
+            continue
+        if part := view.window(sector.between(middle_m - half_m, middle_m + half_m), window):
+            rows, columns = (
+                slice(inner.start - outer.start, inner.stop - outer.start)
+                for inner, outer in zip(part, window, strict=True)
+            )
+            # The near sides of a convex solid never overlap, so their shares of a pixel add up.
+            more_grey, more_cover = _wall(view, part, body, wall, stance, depth_m)
+            grey[rows, columns] += more_grey[:-1, :-1]
+            cover[rows, columns] += more_cover[:-1, :-1]
+    _lay(image, window, grey, cover)
 
 
 def _wall(
-    view: View,
-    window: Window,
-    body: Body,
-    shape: Shape,
-    wall: Wall,
-    place_m: tuple[float, float, float],
-    turn_rad: float,
-    light: float,
-) -> tuple[Singles, Singles] | None:
-    """Grey times cover, and cover: the share of each pixel that the wall fills. None if it faces away."""
-    tags = body.tags
-    x_m, y_m, floor_m = place_m
+    view: View, window: Window, body: Body, wall: Wall, stance: Stance, depth_m: float
+) -> tuple[Singles, Singles]:
+    """Grey times cover, and cover: the share of each pixel that the wall fills. `depth_m` is to its plane."""
+    tags, shape = body.tags, shape_of(body.tags)
+    x_m, y_m, floor_m, turn_rad, heading_rad = stance
     cos, sin = math.cos(turn_rad + wall.facing_rad), math.sin(turn_rad + wall.facing_rad)
-    depth_m = -(x_m * cos + y_m * sin) - wall.offset_m
-    if depth_m < 1e-3 or wall.half_width_m == 0:
-        return None
     cell_m, cells = tags.size_m / square_cells(tags.family), total_cells(tags.family)
     # The homography from a ray to cells right of, and below, the middle of the wall's top edge.
     right_m, down_m = x_m * sin - y_m * cos, floor_m + shape.tower_top_m
@@ -137,6 +130,7 @@ def _wall(
     inside = np.array([wall.half_width_m / cell_m, half_height], np.float32)[:, None, None] - np.abs(at)
     shares = (inside * sharpness + 0.5).clip(0, 1)
     cover = shares[0] * shares[1]
+    light = 0.9 + 0.1 * math.cos(heading_rad + wall.facing_rad - 1)
     return np.asarray(cv2.multiply(grey, cover, scale=light), np.float32), cover
 
 
@@ -160,23 +154,20 @@ def _sheet(family: Family, tag_id: int | None) -> Singles:
     return sheet
 
 
-def _lid(
-    view: View, window: Window, shape: Shape, centre_m: tuple[float, float, float], turn_rad: float
-) -> tuple[Singles, Singles]:
-    x_m, y_m, top_m = centre_m
+def _lid(view: View, window: Window, shape: Shape, stance: Stance) -> Singles:
+    x_m, y_m, floor_m, turn_rad, _ = stance
+    top_m = floor_m + shape.tower_top_m
     # Each edge of the lid spans a plane with the camera, and a ray that hits is inside them all.
     planes = []
     for wall in shape.walls:
         cos, sin = math.cos(turn_rad + wall.facing_rad), math.sin(turn_rad + wall.facing_rad)
         planes.append([top_m * cos, top_m * sin, -(wall.offset_m + x_m * cos + y_m * sin)])
-    cover = (view.along(window, np.array(planes)) > 0).all(axis=0).astype(np.float32)
-    return cover * _LID, cover
+    return np.asarray((view.along(window, np.array(planes))[:, :-1, :-1] > 0).all(axis=0), np.float32)
 
 
 def _lay(image: Image, window: Window, grey: Singles, cover: Singles) -> None:
     grey_blurred, cover_blurred = (
-        cv2.sepFilter2D(layer[:-1, :-1], -1, _BLUR, _BLUR, borderType=cv2.BORDER_REPLICATE)
-        for layer in (grey, cover)
+        cv2.sepFilter2D(layer, -1, _BLUR, _BLUR, borderType=cv2.BORDER_REPLICATE) for layer in (grey, cover)
     )
     behind = image[window].astype(np.float32)
     image[window] = cv2.convertScaleAbs(grey_blurred + behind - behind * cover_blurred)

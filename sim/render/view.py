@@ -1,7 +1,9 @@
 """All that stays the same from one frame of a camera to the next: where each pixel looks."""
 
+import cmath
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -14,8 +16,8 @@ from onboard.lens.model import Lens
 Singles = NDArray[np.float32]
 Window = tuple[slice, slice]  # rows, columns
 
-# Solids are looked for on a grid this coarse. A finer one costs more than the pixels that it saves.
-_TILE_PX = 8
+# A robot is looked for on the coarse grid, and then each of its parts on the fine one.
+_COARSE_PX, _FINE_PX = 16, 4
 # Room round a solid for its blurred edge.
 _FRINGE_PX = 2
 
@@ -30,6 +32,32 @@ def _optical_rays(lens: Lens) -> Singles:
         strip = lens.rays(np.stack([columns.ravel(), rows.ravel()], axis=1))
         rays[:, top : top + 32] = np.nan_to_num(strip.T).reshape(3, -1, width + 1)
     return rays
+
+
+class Sector(NamedTuple):
+    """Directions from the camera, in body axes."""
+
+    azimuth_rad: float  # from -pi to pi
+    half_width_rad: float
+    lowest_rad: float
+    highest_rad: float
+
+    @classmethod
+    def round(cls, x_m: float, y_m: float, radius_m: float, low_m: float, high_m: float) -> "Sector":
+        """Round an upright cylinder, which is placed from the camera."""
+        distance_m = math.hypot(x_m, y_m)
+        near_m, far_m = max(0.0, distance_m - radius_m), distance_m + radius_m
+        return cls(
+            math.atan2(y_m, x_m),
+            math.asin(radius_m / distance_m) if near_m else math.pi,
+            math.atan2(low_m, near_m if low_m < 0 else far_m),
+            math.atan2(high_m, near_m if high_m > 0 else far_m),
+        )
+
+    def between(self, one_m: complex, other_m: complex) -> "Sector":
+        """At the same elevations, between two places (x + iy)."""
+        half_rad = cmath.phase(other_m / one_m) / 2
+        return Sector(cmath.phase(one_m * cmath.rect(1, half_rad)), abs(half_rad), *self[2:])
 
 
 def bounds(mask: NDArray[np.bool_]) -> Window | None:
@@ -49,43 +77,18 @@ class View:
         # 255 where the lens has a ray; None if it has one everywhere.
         self.image_circle: Image | None = None if lit.all() else lit.astype(np.uint8) * np.uint8(255)
 
-        tiles = self.body_rays(_TILE_PX)
-        real = tiles.any(axis=0)
-        reach = np.zeros(real.shape, np.float32)
-        for axis in (0, 1):
-            step = np.linalg.norm(np.roll(tiles, 1, axis + 1) - tiles, axis=0) * (
-                real & np.roll(real, 1, axis)
-            )
-            np.moveaxis(step, axis, 0)[0] = 0
-            reach = np.maximum(reach, step)
-        # The angle from a tile's ray to its farthest pixel, with some to spare: half a diagonal is 0.71.
-        reach = 0.8 * np.asarray(cv2.dilate(reach, np.ones((3, 3), np.uint8)), np.float32)
-        elevation = np.arcsin(tiles[2].clip(-1, 1))
-        self._azimuth = np.arctan2(tiles[1], tiles[0])
-        self._lowest = np.where(real, elevation - reach, np.float32(np.inf))
-        self._highest = elevation + reach
-        self._spread = reach / np.maximum(np.cos(np.abs(elevation) + reach), np.float32(1e-3))
+        self._coarse, self._fine = (_Grid(self.body_rays(step), step) for step in (_COARSE_PX, _FINE_PX))
 
     def body_rays(self, every_px: int) -> Singles:
         """(3, rows, columns) in the body frame, for every so many pixels from the top left one."""
         sparse = self._rays[:, : self.height : every_px, : self.width : every_px]
         return np.asarray(np.tensordot(self.rotation.astype(np.float32), sparse, 1), np.float32)
 
-    def window(self, x_m: float, y_m: float, radius_m: float, low_m: float, high_m: float) -> Window | None:
-        """The pixels that may see an upright cylinder, which is placed from the camera in body axes."""
-        distance_m = math.hypot(x_m, y_m)
-        near_m, far_m = distance_m - radius_m, distance_m + radius_m
-        if near_m <= 0:
-            return slice(0, self.height), slice(0, self.width)
-        lowest = math.atan2(low_m, near_m if low_m < 0 else far_m)
-        highest = math.atan2(high_m, near_m if high_m > 0 else far_m)
-        from_opposite = np.abs(np.abs(self._azimuth - math.atan2(y_m, x_m)) - math.pi)
-        tiles = bounds(
-            (from_opposite + self._spread > math.pi - math.asin(radius_m / distance_m))
-            & (self._highest > lowest)
-            & (self._lowest < highest)
-        )
-        return None if tiles is None else (_pixels(tiles[0], self.height), _pixels(tiles[1], self.width))
+    def window(self, sector: Sector, within: Window | None = None) -> Window | None:
+        """The pixels that may look into `sector`: roughly, or closely if the search is `within` a window."""
+        if within:
+            return self._fine.window(sector, within)
+        return self._coarse.window(sector, (slice(0, self.height), slice(0, self.width)))
 
     def along(self, window: Window, axes: Floats) -> Singles:
         """(axes, rows + 1, columns + 1): the dot product of each pixel's ray with each body-frame axis."""
@@ -95,9 +98,47 @@ class View:
         return products.reshape(-1, *rays.shape[1:])
 
 
-def _pixels(tiles: slice, limit: int) -> slice:
-    margin = _TILE_PX // 2 + _FRINGE_PX
-    last = (tiles.stop - 1) * _TILE_PX
-    return slice(
-        max(0, tiles.start * _TILE_PX - margin), limit if last + _TILE_PX + margin > limit else last + margin
-    )
+class _Grid:
+    """Every `step_px`th pixel's direction, widened to hold those of the pixels round it."""
+
+    def __init__(self, rays: Singles, step_px: int) -> None:
+        self._step_px = step_px
+        real = rays.any(axis=0)
+        reach = np.zeros(real.shape, np.float32)
+        for axis in (0, 1):
+            step = np.linalg.norm(np.roll(rays, 1, axis + 1) - rays, axis=0) * (real & np.roll(real, 1, axis))
+            np.moveaxis(step, axis, 0)[0] = 0
+            reach = np.maximum(reach, step)
+        # The angle from a ray to its farthest pixel, with some to spare: half a diagonal is 0.71.
+        reach = 0.8 * np.asarray(cv2.dilate(reach, np.ones((3, 3), np.uint8)), np.float32)
+        elevation = np.arcsin(rays[2].clip(-1, 1))
+        self._azimuth = np.arctan2(rays[1], rays[0])
+        self._lowest = np.where(real, elevation - reach, np.float32(np.inf))
+        self._highest = elevation + reach
+        self._spread = reach / np.maximum(np.cos(np.abs(elevation) + reach), np.float32(1e-3))
+
+    def window(self, sector: Sector, within: Window) -> Window | None:
+        step = self._step_px
+        rows, columns = (slice(part.start // step, part.stop // step + 2) for part in within)
+        from_opposite = np.abs(np.abs(self._azimuth[rows, columns] - sector.azimuth_rad) - math.pi)
+        found = bounds(
+            (from_opposite + self._spread[rows, columns] > math.pi - sector.half_width_rad)
+            & (self._highest[rows, columns] > sector.lowest_rad)
+            & (self._lowest[rows, columns] < sector.highest_rad)
+        )
+        if found is None:
+            return None
+        window = (
+            self._pixels(found[0], rows.start, within[0]),
+            self._pixels(found[1], columns.start, within[1]),
+        )
+        return window if all(part.start < part.stop for part in window) else None
+
+    def _pixels(self, found: slice, origin: int, within: slice) -> slice:
+        step, margin = self._step_px, self._step_px // 2 + _FRINGE_PX
+        first, last = (origin + found.start) * step, (origin + found.stop - 1) * step
+        # The pixels past the grid's last point belong to it.
+        return slice(
+            max(within.start, first - margin),
+            within.stop if last + step >= within.stop else min(within.stop, last + margin + 1),
+        )

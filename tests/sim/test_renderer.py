@@ -15,6 +15,7 @@ from onboard.ring.tables import Tags
 from onboard.tag_images import tag_image
 from sim.body import Body
 from sim.render.renderer import Renderer
+from sim.render.view import View
 
 DETECTOR = Detector(quad_decimate=1)
 PINHOLE = Lens("pinhole", (641, 481), 420, 424, 325.3, 236.1, (-0.25, 0.08, 0.001, -0.002, 0.0))
@@ -179,3 +180,16 @@ def test_frames_depend_on_the_seed_and_not_on_the_order_of_threads():
 def test_robots_that_touch_or_are_far_away_still_render(range_m):
     image = renderer().frame(1, 0, np.array([[0, 0, 0], [range_m, 0, 0]]))
     assert (image.shape, image.dtype) == ((600, 800), np.uint8)
+
+
+@pytest.mark.parametrize(
+    "case", ["pinhole", "from above", pytest.param("past 90 degrees", marks=pytest.mark.slow)]
+)
+def test_drawing_only_in_windows_loses_nothing(case, monkeypatch):
+    lens, camera, _ = CASES[case]
+    frames, rng = renderer(lens, camera, robots=3, noise=0), np.random.default_rng(2)
+    rings = [np.vstack([[0, 0, 0], rng.uniform([0.3, -0.6, 0], [0.9, 0.6, 7], (2, 3))]) for _ in range(2)]
+    windowed = [frames.frame(1, 0, poses) for poses in rings]
+    monkeypatch.setattr(View, "window", lambda view, *_: np.s_[0 : view.height, 0 : view.width])
+    for poses, image in zip(rings, windowed, strict=True):
+        assert cv2.absdiff(frames.frame(1, 0, poses), image).max() <= 3
