@@ -65,7 +65,8 @@ def row(fault, outcomes):
 def footprint(rig):
     seconds_until_driving(rig)
     process = psutil.Process(rig.robots[1].process.pid)
-    return f"{process.memory_info().rss / 1e6:.0f} MB, {process.num_fds()} descriptors, {process.num_threads()} threads"
+    megabytes = process.memory_info().rss / 1e6
+    return f"{megabytes:.0f} MB, {process.num_fds()} descriptors, {process.num_threads()} threads"
 
 
 def main():

@@ -152,9 +152,7 @@ def main():
     flat = growth_mb < MAX_GROWTH_MB and all(
         fds <= first[0] + 1 and threads <= first[1] for _, fds, threads in later
     )
-    print(
-        f"{world.now_s / 3600:.1f} hours, {gauge.forming / ticks:.0%} of them driving; grew {growth_mb:.1f} MB."
-    )
+    print(f"{world.now_s / 3600:.1f} hours, {gauge.forming / ticks:.0%} driving; grew {growth_mb:.1f} MB.")
     print(*problems, "Flat." if flat else "NOT FLAT.")
     sys.exit(not flat or bool(problems) or not gauge.forming)
 

@@ -10,6 +10,9 @@ Size = tuple[int, int]
 
 SIGNATURE_BYTES = 64
 TIFF = re.compile(rb"II[*+]\0|MM\0[*+]")
+_NUMBER = rb"(?:\s|#[^\r\n]*+)++(\d{1,10}+)"
+_NETPBM = re.compile(rb"P." + 2 * _NUMBER + rb"(?!\d)")
+PGM_OF_BYTES = re.compile(rb"P5" + 2 * _NUMBER + rb"\s+255\s")
 _TIFF_WIDTH, _TIFF_HEIGHT, _TIFF_ORIENTATION = 256, 257, 274
 
 
@@ -66,9 +69,9 @@ def _webp(data: bytes) -> Size:
     return width & 0x3FFF, height & 0x3FFF
 
 
-def _netpbm(data: bytes) -> Size:
-    width, height = re.sub(rb"#[^\r\n]*", b" ", data[2:65536]).split(maxsplit=2)[:2]
-    return int(width), int(height)
+def _netpbm(data: bytes) -> Size | None:
+    found = _NETPBM.match(data)
+    return (int(found[1]), int(found[2])) if found else None
 
 
 def _pam(data: bytes) -> Size:

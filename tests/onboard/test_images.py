@@ -94,6 +94,15 @@ def test_files_from_another_library_are_read(tmp_path, name, mode, options):
     assert difference(read_grey(tmp_path / name)) < 2
 
 
+@pytest.mark.parametrize(
+    "head", [b"P5\n128 96\n255\n", b"P5 # by 12 34\n128\t96 255 ", b"P5\n128 96\n#\n255\n"]
+)
+def test_a_pgm_is_read_exactly_or_refused_when_short(head):
+    assert difference(decode_grey(head + GREY.tobytes())) == 0
+    with pytest.raises(Undecodable, match="cut short"):
+        decode_grey(head + GREY.tobytes()[:-9])
+
+
 def test_colour_becomes_its_luma_and_a_clear_background_becomes_white(tmp_path):
     pixels = np.array([[[0, 0, 255, 255], [255, 0, 0, 255], [0, 0, 0, 0]]], np.uint8)
     assert read_grey(saved(tmp_path / "a.png", pixels)).tolist() == [[76, 29, 255]]

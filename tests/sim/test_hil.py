@@ -114,7 +114,8 @@ def test_a_physical_board_moves_the_robot_by_its_measured_speeds(tmp_path, proto
 
 def test_the_copy_of_the_ring_differs_only_in_its_cameras_port_and_api(tmp_path):
     (tmp_path / "Wide.yaml").write_text(LENS)
-    more = 'Gain = 0.3\n[[Cameras]]\nLens = "wide.yaml"\n[[Cameras]]\nrpy_deg = [0, 0, 90]\n[Robots.2.Motors]\nBaud = 9600'
+    more = 'Gain = 0.3\n[[Cameras]]\nLens = "wide.yaml"\n[[Cameras]]\nrpy_deg = [0, 0, 90]\n'
+    more += "[Robots.2.Motors]\nBaud = 9600"
     ring = load_ring(write_ring(tmp_path, more=more))
     copy, urls = RingCopy(ring, tmp_path / "out"), ["http://127.0.0.1:1/a", "http://127.0.0.1:1/b"]
     for robot in ring.robots[1:3]:
