@@ -37,14 +37,16 @@ _SQUARE = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) / 2
 
 @dataclass(frozen=True)
 class Band:
-    near: tuple[Window, ...]  # for tags of 36 px and more
+    near: tuple[Window, ...]  # for tags of 72 px and more
     bent: tuple[Window, ...]  # for those so near that the lens bends them
+    middle: tuple[Window, ...]  # 36 to 72 px
     far: tuple[Window, ...]  # 21 to 36 px
     farthest: tuple[Window, ...]  # under 21 px
+    farthest_from_m: float  # the range at which the smallest tag is 21 px tall
 
 
 def band_of(robot: Robot, camera: CameraSettings, lens: Lens, extent: float) -> Band:
-    """`extent` is the whole tag's side over its detected square's."""
+    """`extent` is the whole tag's side over its detected square's. Sizes with no unit are over the range."""
     others = [tags for number, tags in enumerate(robot.towers, 1) if number != robot.number]
     rises = [
         (tags.height_m + error_m - camera.position_m[2]) / tags.size_m
@@ -53,12 +55,18 @@ def band_of(robot: Robot, camera: CameraSettings, lens: Lens, extent: float) -> 
     ]
     touching_m = robot.drive.radius_m + min(robot.radii_m) - math.hypot(*camera.position_m[:2])
     largest = max(tags.size_m / max(touching_m - tags.offset_m, tags.size_m / MAX_TAG_RAD) for tags in others)
-    return _band(lens, camera, (min(rises), max(rises)), largest, extent)
+    smallest_m = min(tags.size_m for tags in others)
+    return _band(lens, camera, (min(rises), max(rises)), largest, smallest_m, extent)
 
 
 @lru_cache(maxsize=16)
 def _band(
-    lens: Lens, camera: CameraSettings, rises: tuple[float, float], largest: float, extent: float
+    lens: Lens,
+    camera: CameraSettings,
+    rises: tuple[float, float],
+    largest: float,
+    smallest_m: float,
+    extent: float,
 ) -> Band:
     corners = _lay_out(lens, Mount.of(camera), rises, largest)  # (azimuth, size, height, corner, xyz)
     pixels = lens.pixels(corners).reshape(*corners.shape[:-1], 2)
@@ -84,9 +92,11 @@ def _band(
         tiles.append(_tiles(starts, ends, lens.size, decimate))
 
     whole = corners[((pixels > 0) & (pixels < lens.size)).all(axis=(3, 4))]
-    near = tuple(tile for scale in tiles[2:] for tile in scale)
+    near = tuple(tile for scale in tiles[3:] for tile in scale)
     bent = tuple(views_over(lens, whole[bow(lens, whole) > MAX_BOW]))
-    return Band(near, bent, tuple(tiles[1]), tuple(tiles[0]))
+    return Band(
+        near, bent, tuple(tiles[2]), tuple(tiles[1]), tuple(tiles[0]), smallest_m * lens.fx / SCALES[1][1]
+    )
 
 
 def _lay_out(lens: Lens, mount: Mount, rises: tuple[float, float], largest: float) -> Floats:
@@ -117,7 +127,9 @@ def _tiles(starts: Floats, ends: Floats, size: tuple[int, int], decimate: int) -
         # Neighboring pieces share an azimuth, so a tag is whole in one of them.
         cuts = np.linspace(first, last, pieces + 1).round().astype(int).tolist()
         boxes = [(starts[a : b + 1].min(axis=0), ends[a : b + 1].max(axis=0)) for a, b in pairwise(cuts)]
-        return [Crop(int(x0), int(y0), int(x1), int(y1), decimate) for (x0, y0), (x1, y1) in boxes]
+        return [
+            Crop(int(x0), int(y0), int(x1), int(y1), decimate, sifted=True) for (x0, y0), (x1, y1) in boxes
+        ]
 
     def burden(crops: list[Crop]) -> float:
         return sum(crop.work * max(1, crop.work / TILE_WORK) ** 0.5 for crop in crops)

@@ -80,16 +80,18 @@ class _Pixels(ctypes.Structure):
 _Corners = ctypes.c_double * 8
 
 
-class _Loader(bindings.Detector):  # type: ignore[misc]
+class StockDetector(bindings.Detector):  # type: ignore[misc]
+    """The library's own class, safe to drop."""
+
     def __del__(self) -> None:
-        """Free nothing: the stock destructor uses freed memory, and the table lasts as long as the process."""
+        """Free nothing: the stock destructor uses freed memory, and tables last as long as the process."""
 
 
 class Detector:
     """Finds the tags of one family. Any number of threads may share it; get it from `detector_for`."""
 
     def __init__(self, family: Family) -> None:
-        loader = _Loader(families=family)
+        loader = StockDetector(families=family)
         self._library = loader.libc
         self._family = loader.tag_families[family]
         self._library.apriltag_detector_create.restype = ctypes.POINTER(_Settings)

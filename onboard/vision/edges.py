@@ -76,7 +76,7 @@ def refine(
 
 def sample(image: Image, grid: NDArray[np.float32]) -> NDArray[np.float32]:
     """The grey at each of (rows, columns, 2) pixels."""
-    greys = cv2.remap(image, grid, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)  # type: ignore[call-overload]
+    greys = cv2.remap(image, grid, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
     return np.asarray(greys, dtype=np.float32)
 
 
@@ -100,12 +100,12 @@ def _pass(image: Image, lens: Lens, detector: Detector, corners: Floats) -> tupl
 
     rays = lens.rays((points + to_white * offsets).view(np.float64)).reshape(*points.shape, 3)
     ends = (_ENDS * strengths[:, :, None]) @ rays
-    planes = _cross(ends[:, :, 0], ends[:, :, 1])
-    refined = _cross(planes, planes.take(_PREVIOUS, axis=1))
+    planes = cross(ends[:, :, 0], ends[:, :, 1])
+    refined = cross(planes, planes.take(_PREVIOUS, axis=1))
     refined /= np.sqrt((refined * refined).sum(axis=2, keepdims=True))
     return refined, [max(map(abs, sums)) < SETTLED * len(_ALONG) for sums in offsets.sum(axis=2).tolist()]
 
 
-def _cross(a: Floats, b: Floats) -> Floats:
-    """As np.cross, at a fifth of its cost."""
+def cross(a: Floats, b: Floats) -> Floats:
+    """As np.cross on (tags, 4, 3) arrays, at a fifth of its cost."""
     return (a[..., None] * b[..., None, :]).reshape(-1, 4, 9) @ _CROSS

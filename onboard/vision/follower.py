@@ -18,7 +18,7 @@ from onboard.lens.model import Lens
 from onboard.ring.tables import Family
 from onboard.tag_images import square_cells, tag_image, total_cells
 from onboard.vision.detector import FAINTEST, Detector
-from onboard.vision.edges import refine, sample
+from onboard.vision.edges import cross, refine, sample
 from onboard.vision.tag import Tag
 
 # Of all its cells, borders included. Whatever hides an edge spoils a whole row of them.
@@ -32,7 +32,7 @@ MAX_STEP_SIZES = 1.5
 # The faces of one tower lie within this many tag sizes of each other.
 TOWER_SIZES = 1.8
 _PASSES = 2
-_OTHER_CORNERS = (np.arange(4)[:, None] + np.arange(1, 4)) % 4
+_AFTER = [np.roll(np.arange(4), -steps) for steps in (1, 2, 3)]
 
 
 class Follower:
@@ -59,9 +59,9 @@ class Follower:
         rays, settled = refine(image, self._lens, self._detector, self.predicted, _PASSES)
 
         # Scaled by these, the rays end at the corners of a parallelogram, so cells lie evenly between.
-        with np.errstate(invalid="ignore"):
-            lengths = np.linalg.det(rays.take(_OTHER_CORNERS, axis=1))
-        places = _places(self._detector.family) @ (rays * np.abs(lengths)[..., None])
+        b, c, d = [rays.take(corners, axis=1) for corners in _AFTER]
+        lengths = (cross(b, c) * d).sum(axis=2, keepdims=True)
+        places = _places(self._detector.family) @ (rays * np.abs(lengths))
         pixels = self._lens.pixels(places).reshape(len(rays), -1, 2)
         greys = sample(image, pixels[:, 4:].astype(np.float32))
         whites, contrasts = zip(*[_code(self._detector.family, tag.id) for tag in self.tags], strict=True)
@@ -85,7 +85,7 @@ class Follower:
         self.tags, self._rays, self._rates = tags, rays, steps / self._elapsed_s
 
     def _steps(self, tags: list[Tag], rays: Floats) -> Floats:
-        """How each tag has moved. A new face moves as its tower does, and a new tower is taken to be still."""
+        """How each tag has moved. A new face moves as its tower does; a new tower is taken to be still."""
         steps = np.zeros_like(rays)
         centres = rays.mean(axis=1).tolist()
         sizes = np.linalg.norm(rays[:, 0] - rays[:, 3], axis=1).tolist()

@@ -1,4 +1,4 @@
-"""One camera's way from frames to towers. It has no clock and no thread: the same frames give the same sights."""
+"""One camera's way to its towers. With no clock or thread, the same frames give the same sights."""
 
 from collections.abc import Callable
 
@@ -40,10 +40,11 @@ class Pipeline:
         self._mount = Mount.of(robot.cameras[camera_index])
         self._finder = TowerFinder(robot, self._mount)
         self._calibrated = lens
+        self._urgent = True
         self._use(lens)
 
     def look(self, frame: Frame, turn_radps: float = 0.0) -> Sight:
-        """`turn_radps` is the robot's own turn, to the left. It aims the windows and undoes rolling shutter."""
+        """`turn_radps` is the robot's own turn, to the left. It helps to follow tags, and undoes skew."""
         image = frame.image
         if image.shape[::-1] != self._lens.size:
             try:
@@ -70,7 +71,6 @@ class Pipeline:
         self._tracker = Tracker(self._robot, self._camera_index, lens, self._finder.owner, self._lap)
         self._last: Frame | None = None
         self._last_sample = b""
-        self._urgent = True
 
     def _repeats(self, frame: Frame, sample: Image) -> bool:
         """Whole frames are compared only when their samples are equal, which noise makes rare."""

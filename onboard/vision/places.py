@@ -80,7 +80,7 @@ class Place:
         reach_rad = math.acos(max(0.5, (corners @ ray).min() / np.linalg.norm(ray)))
         tag_rad = float(np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max())
         return View.towards(
-            lens, ray, math.tan(reach_rad) * extent + NEXT_FACE_SIZES * tag_rad, tag_rad / 1.5
+            lens, ray, math.tan(reach_rad) * extent + NEXT_FACE_SIZES * tag_rad, tag_rad / 1.8
         )
 
 

@@ -80,8 +80,8 @@ def read_sequence(paths: Sequence[Path], robot: Robot, family: Family | None = N
     lenses = lenses_of(robot)
     if len(lenses) > 1 and len(paths) != len(lenses):
         raise BadInput(
-            f"robot {robot.number} has {len(lenses)} cameras. Give one folder, video or image for each, in the "
-            f"ring file's order: {len(lenses)} paths, not {len(paths)}."
+            f"robot {robot.number} has {len(lenses)} cameras. Give one folder, video or image for each, "
+            f"in the ring file's order: {len(lenses)} paths, not {len(paths)}."
         )
     sources = [frames_in([path]) for path in paths] if len(lenses) > 1 else [frames_in(paths)]
     pipelines = [Pipeline(robot, index, lens) for index, lens in enumerate(lenses)]
@@ -136,7 +136,7 @@ def _reasons(sights: Sequence[Sight], tags: Sequence[TagReading], robot: Robot) 
         ):
             continue
         if any(seen.robot == number for sight in sights for seen in sight.towers):
-            yield f"robot {number}'s tags are in two places. Remove the copy, or check tags.offset_m and faces."
+            yield f"robot {number}'s tags are in two places. Remove the copy, or check tags.offset_m."
         else:
             yield (
                 f"robot {number}'s tags are not upright at a tower's height. Check tags.size_m and height_m, "

@@ -1,6 +1,7 @@
 """The search for towers that are not being tracked, spread evenly over frames."""
 
 import math
+from bisect import bisect
 from collections.abc import Sequence
 from itertools import accumulate
 
@@ -10,11 +11,13 @@ from onboard.vision.windows import Crop, Window
 # Seconds for one round of each part: with both neighbors in view, and without. A tower that appears just
 # after its window's turn is found by the next, which is a little under the promised 0.2 s later.
 NEAR_S = (0.19, 0.19)
-BENT_S = (1.0, 0.19)
-FAR_S = (1.5, 0.19)
-FARTHEST_S = (8.0, 0.5)
-ELSEWHERE_S = (8.0, 1.0)
-# Frames larger than this take longer over the slow parts, instead of costing more.
+BENT_S = (2.0, 0.5)
+FAR_S = (1.0, 0.19)
+FARTHEST_S = (6.0, 1.0)
+ELSEWHERE_S = (8.0, 2.0)
+# Neighbors stand within about this range. Where their tags are then tiny, the farthest counts as far.
+USUAL_RANGE_M = 2.0
+# Frames larger than this take longer over small tags, which are then farther off, to cost no more.
 USUAL_PIXELS = 1280 * 720
 
 # Outside the band the frame is searched twice: in tiles for tags up to the overlap, and whole for the rest.
@@ -28,26 +31,26 @@ class Rota:
 
     def __init__(self, windows: Sequence[Window], periods_s: tuple[float, float], phase: float) -> None:
         ends = list(accumulate(window.work for window in windows))
-        self._turns = [((end - w.work / 2) / ends[-1], w) for end, w in zip(ends, windows, strict=True)]
+        self._windows = list(windows) * 2  # so that a slice can pass the end of a round
+        self._turns = [(end - window.work / 2) / ends[-1] for end, window in zip(ends, windows, strict=True)]
         self._periods_s = periods_s
         self._phase = phase
 
     def due(self, elapsed_s: float, urgent: bool) -> list[Window]:
-        start, step = self._phase, elapsed_s / self._periods_s[urgent]
-        self._phase = end = (start + step) % 1
-        if step >= 1:
-            return [window for _, window in self._turns]
-        if end < start:
-            return [window for at, window in self._turns if at >= start or at < end]
-        return [window for at, window in self._turns if start <= at < end]
+        rounds, phase = divmod(self._phase + elapsed_s / self._periods_s[urgent], 1)
+        count = len(self._turns)
+        first, end = bisect(self._turns, self._phase), bisect(self._turns, phase) + int(rounds) * count
+        self._phase = phase
+        return self._windows[first : min(end, first + count)]
 
 
 class Search:
     def __init__(self, band: Band, size: tuple[int, int]) -> None:
         width, height = size
-        self.glance: tuple[Window, ...] = (Crop(0, 0, width, height, _TILE_DECIMATE),)
-        # Everything, cheapest and likeliest first.
-        self.stages = (band.near, (*band.far, *band.bent), (*band.farthest, Crop(0, 0, width, height, 2)))
+        self.near = (*band.middle, *band.near)
+        self.glance = (Crop(0, 0, width, height, _TILE_DECIMATE, sifted=True),)
+        # What is left after `near`, cheapest and likeliest first.
+        self.deeper = ((*band.far, *band.bent), band.farthest, (Crop(0, 0, width, height, 2),))
         elsewhere = [
             Crop(left, top, right, bottom, _TILE_DECIMATE)
             for top, bottom in _spans(height)
@@ -55,12 +58,14 @@ class Search:
         ]
         elsewhere.append(Crop(0, 0, width, height, _WHOLE_DECIMATE))
         larger = max(1.0, width * height / USUAL_PIXELS)
+        farthest_s = (FARTHEST_S[0] * larger, FARTHEST_S[1] * larger)
         # The phases keep the slow parts from falling on one frame.
         self._rotas = (
             Rota(band.near, NEAR_S, 0.0),
+            Rota(band.middle, (NEAR_S[0] * math.sqrt(larger), NEAR_S[1]), 0.0),
             Rota(band.bent, BENT_S, 0.07),
             Rota(band.far, (FAR_S[0] * larger, FAR_S[1]), 0.03),
-            Rota(band.farthest, (FARTHEST_S[0] * larger, FARTHEST_S[1] * larger), 0.01),
+            Rota(band.farthest, FAR_S if band.farthest_from_m < USUAL_RANGE_M else farthest_s, 0.01),
             Rota(elsewhere, (ELSEWHERE_S[0] * larger, ELSEWHERE_S[1] * larger), 0.05),
         )
 

@@ -8,13 +8,15 @@ import numpy as np
 from onboard.cameras.camera import Image
 from onboard.lens.model import Lens
 from onboard.ring.tables import Family
-from onboard.vision.detector import FAINTEST, Detection, add_new, detector_for
+from onboard.vision.detector import FAINTEST, add_new, detector_for
 from onboard.vision.edges import measure_tags
 from onboard.vision.tag import Tag
 from onboard.vision.windows import MAX_BOW, Crop, Window, bow, views_over
 
 # Every pixel finds the small tags. Fewer find the large ones whose edges are blurred or a little bent.
 DECIMATIONS = (1, 3, 8)
+# Where the lens bends a tag by less than this, the detector's own corners stand, as in any AprilTag tool.
+STRAIGHT_PX = 0.1
 # Views are added wherever the lens would bend a tag that spans these angles.
 _SPANS_RAD = (0.3, 0.6)
 
@@ -22,10 +24,16 @@ _SPANS_RAD = (0.3, 0.6)
 def find_tags(image: Image, lens: Lens, family: Family) -> list[Tag]:
     """The tags that lie clear of the picture's edge, by id. `lens` must be for a picture of this size."""
     detector = detector_for(family)
-    found: list[Detection] = []
-    for window in _windows(lens):
+    finest, *others = _windows(lens)
+    found = finest.detect(image, detector, FAINTEST)
+    corners_px = np.array([detection.corners_px for detection in found]).reshape(-1, 4, 2)
+    rays = lens.rays(corners_px).reshape(-1, 4, 3)
+    straight = (bow(lens, rays) * [detection.size_px for detection in found] < STRAIGHT_PX).tolist()
+    tags = [Tag(found[at].id, corners_px[at], rays[at]) for at in range(len(found)) if straight[at]]
+    for window in others:
         add_new(found, window.detect(image, detector, FAINTEST))
-    return measure_tags(image, lens, detector, sorted(found, key=lambda detection: detection.id))
+    rough = [detection for at, detection in enumerate(found) if at >= len(straight) or not straight[at]]
+    return sorted(tags + measure_tags(image, lens, detector, rough), key=lambda tag: tag.id)
 
 
 @lru_cache(maxsize=4)

@@ -15,15 +15,16 @@ from onboard.vision.edges import measure_tags
 from onboard.vision.follower import Follower
 from onboard.vision.places import Place, gather
 from onboard.vision.search import Search
+from onboard.vision.sieve import sift
 from onboard.vision.tag import Tag
-from onboard.vision.windows import Window
+from onboard.vision.windows import Crop, Window
 
 # A tower that was hidden, or left the frame, mostly comes back where it went. That place is watched so long.
 WATCH_S = 1.0
 # Only the newest of those places are watched, so that a crowd that comes and goes costs little.
 MAX_WATCHED = 3
 # When the picture moves this far between frames, a tower can slip between two tiles of the search.
-RUSH_PX = 50
+RUSH_PX = 20
 
 
 class Tracker:
@@ -95,34 +96,23 @@ class Tracker:
         return not self._finds(place, place.window(self._lens, self._detector.extent), self._contrast)
 
     def _look_elsewhere(self, lost: list[Place], due: list[Window]) -> None:
-        """This frame's share of the search, or the whole of it if the picture may have jumped."""
-        tracked = len(self._found)
-        near, *farther = self._search.stages
-        if not self._begun:
-            self._begun, sweep = True, False
-            self._scan(window for stage in self._search.stages for window in stage)
-        elif self._lacks_neighbor():
-            sweep = bool(lost) or self._rushing()
-            if not sweep:
-                self._scan(due)
-                # With nothing to follow there is time to spare, and no other sign of a jump.
-                if not self._found:
-                    self._scan(self._search.glance)
-                sweep = not tracked and bool(self._found)
-        else:
-            # A neighbor that is lost, yet present, was in two places.
-            sweep = any(place.robot in self._neighbors for place in lost)
-            if not sweep:
-                self._scan(due)
-        if sweep:
-            self._scan(dict.fromkeys((*near, *due)))
+        """This frame's share of the search, and more of it if the picture may have jumped."""
+        tracked, search = len(self._found), self._search
+        jumped = not self._begun or any(place.robot in self._neighbors for place in lost)
+        self._scan(dict.fromkeys((*search.near, *due)) if jumped else due)
+        if not jumped and self._lacks_neighbor() and (lost or not self._found or self._rushing()):
+            # With nothing to follow, there is no sign of a jump but that something turns up.
+            self._scan(search.glance)
+            jumped = not tracked and bool(self._found)
+            self._scan(search.near if jumped else ())
         if lost:
             self._look_again(lost, moved={self._owner(tag.id) for tag in self._found[tracked:]})
-        for stage in farther:
-            if sweep and self._lacks_neighbor():
+        for stage in search.deeper:
+            if not self._begun or (jumped and self._lacks_neighbor()):
                 self._scan(stage)
         if len(self._found) > tracked:
             self._complete(tracked)
+        self._begun = True
 
     def _look_again(self, lost: list[Place], moved: set[int | None]) -> None:
         """Try harder, and then keep watch, where a robot was lost that has not turned up somewhere new."""
@@ -146,8 +136,12 @@ class Tracker:
 
     def _scan(self, windows: Iterable[Window]) -> None:
         for window in windows:
-            tags = window.detect(self._image, self._detector, self._contrast)
-            add_new(self._found, [tag for tag in tags if self._owner(tag.id)])
+            parts: Iterable[Window] = [window]
+            if isinstance(window, Crop) and window.sifted and self._detector.family == "tag36h11":
+                parts = sift(self._image, window, self._contrast, self._found)
+            for part in parts:
+                tags = part.detect(self._image, self._detector, self._contrast)
+                add_new(self._found, [tag for tag in tags if self._owner(tag.id)])
 
     def _lacks_neighbor(self) -> bool:
         return not self._neighbors <= {self._owner(tag.id) for tag in self._found}

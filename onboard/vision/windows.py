@@ -28,6 +28,7 @@ class Crop(NamedTuple):
     right: int
     bottom: int
     decimate: int
+    sifted: bool = False  # it lies within the frame, and need be searched only where the sieve says
 
     @property
     def work(self) -> float:
@@ -51,12 +52,12 @@ class View:
     @classmethod
     def towards(cls, lens: Lens, ray: Floats, half_width: float, tag_rad: float) -> "View":
         """`half_width` is a tangent. The scale suits tags that span `tag_rad` or more."""
-        focal_px = 1.5 * DECIMATED_TAG_PX * _VIEW_DECIMATE / tag_rad
+        focal_px = 1.25 * DECIMATED_TAG_PX * _VIEW_DECIMATE / tag_rad
         steps = math.ceil(2 * (half_width * focal_px + EDGE_PX) / _MAP_STEP)
         side = steps * _MAP_STEP
         forward = ray / np.linalg.norm(ray)
         right = np.cross((0, 1, 0) if abs(forward[1]) < 0.9 else (0, 0, -1), forward)
-        right /= np.linalg.norm(right)
+        right = right / np.linalg.norm(right)
         down = np.cross(forward, right)
         to_rays = np.array([right, down, forward * focal_px - (right + down) * (side - 1) / 2])
         # One node beyond each edge, where resizing would repeat the last value.
@@ -71,7 +72,7 @@ class View:
         return len(self.grid) ** 2 / _VIEW_DECIMATE**2
 
     def detect(self, image: Image, detector: Detector, contrast: int) -> list[Detection]:
-        flat = cv2.remap(image, self.grid, None, cv2.INTER_LINEAR)  # type: ignore[call-overload]
+        flat = np.asarray(cv2.remap(image, self.grid, None, cv2.INTER_LINEAR), np.uint8)
         far_px = np.array(self.lens.size) - 0.5 - EDGE_PX
         found = []
         for detection in detector.detect(flat, _VIEW_DECIMATE, contrast):
@@ -111,6 +112,6 @@ def views_over(lens: Lens, corners: Floats) -> list[View]:
         ray /= np.linalg.norm(ray)
         widest = math.acos(min(1.0, max(0.5, (unit[group] @ ray).min() - 0.03)))
         # At the widest, a view is 300 px a side.
-        views.append(View.towards(lens, ray, math.tan(widest), max(spans[group].min(), math.tan(widest) / 4)))
+        views.append(View.towards(lens, ray, math.tan(widest), max(spans[group].min(), math.tan(widest) / 5)))
         left &= ~group
     return views

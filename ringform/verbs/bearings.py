@@ -1,6 +1,7 @@
 """`ringform bearings`: what the vision makes of pictures."""
 
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import get_args
 
@@ -57,10 +58,11 @@ def command(
 
     from onboard.lens.load import read_lens
     from onboard.ring.load import load_ring
-    from onboard.vision.readings import read_sequence, read_stills
+    from onboard.vision.readings import Reading, read_sequence, read_stills
 
     # On windows this small, OpenCV's other threads only spin.
     cv2.setNumThreads(1)
+    readings: Iterable[Reading] = ()
     if ring_path is not None and number is not None:
         readings = read_sequence(paths, load_ring(ring_path).robot(number), family)
     elif lens_path is not None:

@@ -1,0 +1,62 @@
+"""The vision pipeline where `ringform bench` does not go: missing towers, large frames, and a tower's return.
+
+Run from the repository: python -m benchmarks.vision
+"""
+
+from pathlib import Path
+
+from onboard.ring.load import parse_ring
+from onboard.vision.pipeline import Pipeline
+from sim.bench.measure import measure
+from sim.bench.scene import RANGE_M, Scene
+
+FRAMES = 120
+UPWARD = "lens = { fov_deg = 200, size = [1200, 1200] }\nrpy_deg = [0, -90, 0]"
+
+
+def scene(camera: str = "", range_m: tuple[float, float] = RANGE_M) -> Scene:
+    text = f"[formation]\nangles_deg = [90, 90, 90, 90]\n[[cameras]]\n{camera}\n"
+    return Scene(parse_ring(text, Path("ring.toml")), 1, 0, range_m)
+
+
+def costs() -> None:
+    usual = scene()
+    cases = (
+        ("two towers", usual, ()),
+        ("one tower", usual, (2,)),
+        ("nothing in view", usual, (2, 4)),
+        ("2560x1440, towers twice as far", scene("lens = { size = [2560, 1440] }", (1.4, 3.0)), ()),
+        ("upward fisheye, 1200x1200", scene(UPWARD), ()),
+    )
+    print(f"{'':32}{'CPU, ms':>8}{'of stock':>10}{'of first row':>14}{'found':>8}{'RMS, deg':>10}")
+    first_ms = 0.0
+    for name, place, hidden in cases:
+        ours = measure(place, (place.shot(n, hidden) for n in range(FRAMES)), against=()).contenders[0]
+        first_ms = first_ms or ours.cpu_ms
+        line = f"{name:32}{ours.cpu_ms:8.2f}{ours.share_of_stock:10.1%}{ours.cpu_ms / first_ms:14.2f}"
+        if ours.bearing_rms_deg is not None:
+            line += f"{ours.towers_found:8.1%}{ours.bearing_rms_deg:10.3f}"
+        print(line)
+
+
+def returns() -> None:
+    """A neighbor is away for longer than its place is watched, and comes back somewhere else."""
+    place = scene()
+    pipeline = Pipeline(place.robot, 0, place.lens)
+    index, waits = 0, []
+    for away in range(35, 65):
+        for _ in range(away):
+            pipeline.look(place.shot(index, hidden=(2,)).frame)
+            index += 1
+        back = index
+        while all(tower.robot != 2 for tower in pipeline.look(place.shot(index).frame).towers):
+            index += 1
+        waits.append((index - back) / place.robot.control.rate_hz)
+        index += 1
+    mean_s = sum(waits) / len(waits)
+    print(f"\nA neighbor that returns is found after {mean_s:.2f} s, and {max(waits):.2f} s at most.")
+
+
+if __name__ == "__main__":
+    costs()
+    returns()

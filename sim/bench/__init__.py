@@ -1,0 +1,1 @@
+"""The vision pipeline, measured beside stock detectors on the same rendered frames."""
