@@ -56,6 +56,8 @@ class Contradiction:
         weight = 1 - math.exp(-elapsed_s / SMOOTHING_S)
         pairs = zip(self._smooth.wheels_mps, reading.wheels_mps, strict=True)
         self._smooth = Reading(now_s, tuple(old + weight * (new - old) for old, new in pairs))
+        for index in reading.stalled:
+            self._stop(f"the {self._names[index]} wheel {STALLED}", now_s)
         suspicions = {}
         for index, name in enumerate(self._names):
             asked = [wheels[index] for _, wheels in self._commands]

@@ -1,5 +1,6 @@
 """The serial link: one thread that keeps a port open and runs a Session on it."""
 
+import atexit
 import select
 import socket
 import threading
@@ -11,12 +12,13 @@ from msgspec.structs import replace
 from firmware_bridge.codecs.codec import Every
 from firmware_bridge.holders import holders
 from firmware_bridge.motors import Feedback, MotorError, Twist
-from firmware_bridge.port import Port
+from firmware_bridge.port import Port, PortBusy
 from firmware_bridge.protocols import CODECS, driving_problem
 from firmware_bridge.session import IDENTIFY_S, REPEAT_S, SILENCE_S, Order, Session, Status
 from firmware_bridge.settings import Drive, MotorSettings
 
 REOPEN_S = 0.1
+BUSY_REOPEN_S = 1.0  # naming the holder reads all of /proc
 PLUG_CHECK_S = 0.25
 CLOSE_S = 1.0  # several times what the last stops take; only a connection attempt outlasts it
 STOP_REPEATS = 3  # half a frame on the wire swallows the first, and noise may take another
@@ -38,6 +40,7 @@ class Link:
         self._clapper.setblocking(False)
         self._thread = threading.Thread(target=self._run, name="motors", daemon=True)
         self._thread.start()
+        atexit.register(self.close)
 
     def drive(self, twist: Twist) -> None:
         self._order = Order(twist, time.monotonic())
@@ -57,6 +60,7 @@ class Link:
         return self._status
 
     def close(self) -> None:
+        atexit.unregister(self.close)
         self._closing.set()
         self._ring()
         self._thread.join(CLOSE_S)
@@ -74,7 +78,7 @@ class Link:
                         self._use(port)
                 except MotorError as error:
                     self._status = Status(Feedback(str(error)))
-                    self._closing.wait(REOPEN_S)
+                    self._closing.wait(BUSY_REOPEN_S if isinstance(error, PortBusy) else REOPEN_S)
         finally:
             self._status = Status(Feedback(f"{self._motors.port}: the link has ended. Restart ringform."))
             self._bell.close()

@@ -2,7 +2,6 @@
 
 import errno
 import io
-import os
 import select
 import socket
 import sys
@@ -126,13 +125,13 @@ class Port:
                 f"Stop {rivals} first; on a robot, `sudo systemctl stop ringform`."
             )
         if code in (errno.EACCES, errno.EPERM):
-            why = "permission denied. Join the port's group with `sudo usermod -aG dialout $USER`, and log in again."
+            why = "permission denied. Run `sudo usermod -aG dialout $USER`, and log in again."
         elif code in (errno.ENOENT, errno.ENODEV, errno.ENXIO):
             why = f"no such port. Plug the board in, or correct motors.port. {_ports_present()}"
         elif code in (errno.ENOTTY, errno.EISDIR):
             why = f"not a serial port. Correct motors.port. {_ports_present()}"
         else:
-            why = f"cannot be opened ({os.strerror(code) if isinstance(code, int) else error}). Check motors.port."
+            why = f"cannot be opened ({cause}). Check motors.port and motors.baud."
         return MotorError(f"{self.name}: {why}".strip())
 
 

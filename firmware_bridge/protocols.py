@@ -27,7 +27,7 @@ def driving_problem(drive: Drive, motors: MotorSettings) -> str:
     protocol = f'motors.protocol "{motors.protocol}"'
     if drive.kind == "mecanum" and not traits.sideways:
         able = " or ".join(f'"{name}"' for name, codec in CODECS.items() if codec.traits.sideways)
-        return f'{protocol} cannot go sideways, but drive.kind is "mecanum". Use {able}, or a differential drive.'
+        return f'{protocol} cannot go sideways. Use {able}, or set drive.kind = "differential".'
     if traits.needs_counts and None in (drive.wheel_radius_m, drive.counts_per_turn):
         return f"{protocol} speaks in encoder counts. Set drive.wheel_radius_m and drive.counts_per_turn."
     if traits.runs_on_s is None and not motors.allow_no_timeout:

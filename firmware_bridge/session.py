@@ -58,7 +58,11 @@ class Session:
         self._order = Order()
         self._stepped_s = now_s
         self._sent_s = -math.inf
+        self._stops_left = 0  # at the head of the frames
         self._console = False
+        self._heard = b""
+        self._verdict = ""  # kept once given, so that the message does not change with each stray byte
+        self._greeted_s = now_s
         self._greet(now_s, "waiting for the motor board to answer.")
 
     def receive(self, data: bytes, now_s: float) -> None:
@@ -88,6 +92,8 @@ class Session:
             frames.append(self._frames.popleft())
             self._codec.sent(frames[-1], now_s)
             self._sent_s = now_s
+            self._stops_left -= 1
+            self._hurry_stops()
         return frames
 
     def due_s(self, order: Order) -> float:
@@ -116,9 +122,7 @@ class Session:
         self._codec = CODECS[self._motors.protocol](self._drive)
         self._driving = False
         self._cause = cause
-        self._verdict = ""  # kept once given, so that the message does not change with each stray byte
-        self._heard = b""
-        self._greeted_s = now_s
+        self._heard, self._verdict, self._greeted_s = b"", "", now_s
         self._obey_from_s = math.inf
         self._halt(now_s)
         self._frames += self._codec.greeting()
@@ -146,12 +150,18 @@ class Session:
         return order.twist if current and sound else STOP
 
     def _halt(self, now_s: float) -> None:
-        """Put a stop ahead of everything. It goes twice, since half a frame on the wire swallows the first."""
+        """Put a stop ahead of everything. It goes twice: half a frame on the wire swallows the first."""
         self._frames = deque(self._codec.stop() + self._codec.stop())
-        self._codec.clear_s = min(self._codec.clear_s, self._sent_s + self._codec.traits.gap_s)
+        self._stops_left = len(self._frames)
+        self._hurry_stops()
         self._moving = False
         self._planned_s = now_s
         self._contradiction.commanded(within_limits(self._drive, STOP, math.inf), now_s)
+
+    def _hurry_stops(self) -> None:
+        """A stop does not wait out a reply that may never come."""
+        if self._stops_left > 0:
+            self._codec.clear_s = min(self._codec.clear_s, self._sent_s + self._codec.traits.gap_s)
 
     def _period_s(self, order: Order) -> float:
         if not self._driving:

@@ -29,7 +29,7 @@ def explain(heard: bytes, motors: MotorSettings) -> str:
         )
     speaker = _speaker(heard)
     if speaker not in ("", motors.protocol):
-        return f'the board speaks the {speaker} protocol, not {motors.protocol}. Set motors.protocol = "{speaker}".'
+        return f'wrong protocol: this is a {speaker} board. Set motors.protocol = "{speaker}".'
     return (
         f"what arrives is not the {motors.protocol} protocol at {baud} baud: {heard[-24:]!r}. "
         "The baud rate or the protocol is wrong, or the line is noisy. Check motors.baud and motors.protocol."

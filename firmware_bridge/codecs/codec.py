@@ -27,6 +27,7 @@ class Traits(Struct, frozen=True):
 class Reading(Struct, frozen=True):
     time_s: float
     wheels_mps: Wheels
+    stalled: tuple[int, ...] = ()  # the wheels that the board itself has given up on, by index
 
 
 class Codec(ABC):

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-# A rounding error is paid back over about this long: no shorter than the link's longest wait between commands,
-# or the payment would overshoot.
+# A rounding error is paid back over about this long. Were it less than the link's longest wait between
+# commands, the payment would overshoot.
 PAYBACK_S = 0.05
 
 

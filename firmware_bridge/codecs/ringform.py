@@ -14,6 +14,7 @@ SETUP_FIELDS = struct.Struct("<BBBI")  # kind, sequence, version, counts in each
 DRIVE_FIELDS = struct.Struct("<BBhh")  # kind, sequence, left, right
 STATUS_FIELDS = struct.Struct("<BBBBBhhH")  # kind, sequence, version, last obeyed, flags, left, right, mV
 SET_UP, ARMED, WATCHDOG_RESET = 1, 2, 4
+STALLED = (8, 16)  # left, right
 
 UNITS_PER_MPS = 10_000
 TIMEOUT_S = 0.25
@@ -30,6 +31,7 @@ class Ringform(Codec):
         self._dither = Dither(2)
         self._sequence = 0
         self._flags = 0
+        self._setup_sequence: int | None = None
         self._obeyed: int | None = None
         self._status_sequence: int | None = None
 
@@ -37,9 +39,9 @@ class Ringform(Codec):
         return [self._drive(0, 0)]
 
     def greeting(self) -> list[bytes]:
-        return [
-            wrap(SETUP_FIELDS.pack(SETUP, self._next(), VERSION, max(1, round(counts_per_m(self.drive)))))
-        ]
+        self._setup_sequence = self._next()
+        counts = max(1, round(counts_per_m(self.drive)))
+        return [wrap(SETUP_FIELDS.pack(SETUP, self._setup_sequence, VERSION, counts))]
 
     def command(self, wheels: Wheels, now_s: float) -> list[bytes]:
         if not self._flags & ARMED:  # after a timeout the board takes nothing but a stop
@@ -77,14 +79,16 @@ class Ringform(Codec):
         _, sequence, _, obeyed, flags, left, right, battery_mv = STATUS_FIELDS.unpack(message)
         if sequence == self._status_sequence:
             return
-        # It streams whether or not it hears us, so only a change in what it last obeyed shows a working link.
-        if flags & SET_UP and self._obeyed not in (None, obeyed):
-            self.heard_s = now_s
-            self.identity = f"ringform firmware, protocol {VERSION}"
-        elif not flags & SET_UP:
+        if not flags & SET_UP:
             self.identity = ""
+        elif self._obeyed not in (None, obeyed):
+            # It streams whether or not it hears us: only a change in what it last obeyed shows that it does.
+            self.heard_s = now_s
+            if obeyed == self._setup_sequence and not flags & ARMED:
+                self.identity = f"ringform firmware, protocol {VERSION}"
         self._status_sequence, self._obeyed, self._flags = sequence, obeyed, flags
-        self.reading = Reading(now_s, (left / UNITS_PER_MPS, right / UNITS_PER_MPS))
+        stalled = tuple(side for side, flag in enumerate(STALLED) if flags & flag)
+        self.reading = Reading(now_s, (left / UNITS_PER_MPS, right / UNITS_PER_MPS), stalled)
         self.battery_v = battery_mv / 1000 or None
         if flags & WATCHDOG_RESET:
             self.warning = (

@@ -46,7 +46,7 @@ class RoboClaw(Codec):
         self._refresh = Every(REFRESH_S)
         self._poll = Every(POLL_S)
         self._request = self._reply = b""
-        self._version = "RoboClaw"
+        self._version = ""
         self._timeouts: dict[int, int] = {}
         self._heard_s: dict[int, float] = {}
         self._speeds: dict[int, Wheels] = {}
@@ -110,9 +110,7 @@ class RoboClaw(Codec):
 
     def _take(self, address: int, code: int, fields: bytes, now_s: float) -> None:
         if code == READ_VERSION:
-            self._version = (
-                "".join(filter(str.isprintable, fields.decode("ascii", "ignore"))) or self._version
-            )
+            self._version = "".join(filter(str.isprintable, fields.decode("ascii", "ignore")))
         elif code == READ_BATTERY:
             self.battery_v = int.from_bytes(fields) / 10
         elif code == READ_SPEEDS:
@@ -132,18 +130,18 @@ class RoboClaw(Codec):
         if unsafe:
             self.refusal = (
                 f"the RoboClaw at address {unsafe[0]} does not keep its serial timeout, so it would drive on "
-                f"without a host. Set the timeout to {BOARD_TIMEOUT_S} s in Motion Studio, or update its firmware."
+                f"without a host. In Motion Studio, set it to {BOARD_TIMEOUT_S} s or update the firmware."
             )
         elif len(self._timeouts) == len(self._addresses):
-            self.identity = self._version
+            self.identity = self._version or "RoboClaw"
 
     def missing(self) -> str:
         for address in self._addresses:
             if self._timeouts and address not in self._heard_s:
                 return (
                     f"no RoboClaw answers at address {address}. "
-                    f"A mecanum base needs the front unit at {FIRST_ADDRESS} and the rear at {FIRST_ADDRESS + 1}."
+                    f"Give the front unit address {FIRST_ADDRESS} and the rear one {FIRST_ADDRESS + 1}."
                 )
-        if self._version != "RoboClaw" and not self._timeouts:
+        if self._version and not self._timeouts:
             return "the RoboClaw does not report its serial timeout. Update its firmware in Motion Studio."
         return ""

@@ -80,7 +80,7 @@ class RosArduinoBridge(Codec):
 
     def missing(self) -> str:
         if {"baud", "invalid"} <= self._replies:
-            return "this ros_arduino_bridge was built without motors. Define USE_BASE in its sketch and flash it."
+            return "this ros_arduino_bridge has no motors built in. Define USE_BASE in its sketch."
         return ""
 
     def _take_travel(self, travel_m: Wheels, now_s: float) -> None:

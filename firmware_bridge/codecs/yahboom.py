@@ -4,14 +4,16 @@ import struct
 
 from msgspec.structs import replace
 
-from firmware_bridge.codecs.codec import REFRESH_S, Codec, Every, Reading, Traits
+from firmware_bridge.codecs.codec import Codec, Every, Reading, Traits
 from firmware_bridge.codecs.dither import Dither
 from firmware_bridge.motors import Twist
 from firmware_bridge.settings import Drive
 from firmware_bridge.wheels import Wheels, to_twist, to_wheels
 
 TO_BOARD, FROM_BOARD = b"\xff\xfc", b"\xff\xfb"
-AUTO_REPORT, SPEED_REPORT, RESET_STATE, MOTION, CAR_TYPE, REQUEST = 0x01, 0x0A, 0x0F, 0x12, 0x15, 0x50
+AUTO_REPORT, SPEED_REPORT, RESET_STATE, MOTION = 0x01, 0x0A, 0x0F, 0x12
+REQUEST, CAR_TYPE, VERSION = 0x50, 0x15, 0x51
+POLL_S = 0.1  # if reports stop, as they do when switched off, they are asked for again this soon
 MAX_LENGTH = 32  # the longest report, the raw IMU's, has 21
 
 X3, X3_PLUS, X1, R2 = 1, 2, 4, 5
@@ -61,14 +63,16 @@ class Yahboom(Codec):
         self._as_believed = replace(drive, wheel_scale=1.0)
         self._frames = Frames(FROM_BOARD)
         self._dither = Dither(3)
-        self._refresh = Every(REFRESH_S)
+        self._poll = Every(POLL_S)
+        self._model_known = False
         self._model = X3
 
     def stop(self) -> list[bytes]:
         return [motion_frame(self._model, 0, 0, 0), frame(RESET_STATE, b"\x5f")]
 
     def greeting(self) -> list[bytes]:
-        return [frame(REQUEST, bytes([CAR_TYPE, 0])), frame(AUTO_REPORT, b"\x01\x00")]
+        requests = [frame(REQUEST, bytes([subject, 0])) for subject in (CAR_TYPE, VERSION)]
+        return [*requests, frame(AUTO_REPORT, b"\x01\x00")]
 
     def command(self, wheels: Wheels, now_s: float) -> list[bytes]:
         twist = to_twist(self._as_believed, wheels)
@@ -78,7 +82,8 @@ class Yahboom(Codec):
         return [motion_frame(self._model, *self._dither.round([value / excess for value in wanted], now_s))]
 
     def upkeep(self, now_s: float) -> list[bytes]:
-        return self.greeting() if self._refresh.due(now_s) else []
+        wanting = now_s - self.heard_s > POLL_S or not self._model_known
+        return self.greeting() if wanting and self._poll.due(now_s) else []
 
     def receive(self, data: bytes, now_s: float) -> None:
         for function, payload in self._frames.feed(data):
@@ -93,7 +98,7 @@ class Yahboom(Codec):
                 self._take_model(payload[0])
 
     def _take_model(self, model: int) -> None:
-        self._model = model
+        self._model, self._model_known = model, True
         self.identity = f"Yahboom Rosmaster {MODELS[model]}"
         self.max_wheel_mps = X3_WHEEL_MPS if model == X3 else OTHER_WHEEL_MPS
         self.refusal = ""

@@ -71,6 +71,8 @@ uint8_t core_report(Core *core, uint16_t battery_mv, uint16_t now_ms, uint8_t ou
         units = units > INT16_MAX ? INT16_MAX : units < -INT16_MAX ? -INT16_MAX : units;
         field_put(message + 5 + 2 * side, 2, (uint16_t)(int16_t)(units + (units < 0 ? -0.5f : 0.5f)));
         core->unreported[side] = 0;
+        if (wheel_stalled(&core->wheels[side]))
+            message[4] |= side == LEFT ? FLAG_LEFT_STALLED : FLAG_RIGHT_STALLED;
     }
     field_put(message + 9, 2, battery_mv);
     return frame_write(message, sizeof message, out);

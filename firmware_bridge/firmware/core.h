@@ -9,7 +9,13 @@
 #define CORE_STATUS_BYTES (11 + FRAME_OVERHEAD)
 
 enum { LEFT, RIGHT, SIDES };
-enum { FLAG_SET_UP = 1, FLAG_ARMED = 2, FLAG_WATCHDOG_RESET = 4 };
+enum {
+    FLAG_SET_UP = 1,
+    FLAG_ARMED = 2,
+    FLAG_WATCHDOG_RESET = 4,
+    FLAG_LEFT_STALLED = 8,
+    FLAG_RIGHT_STALLED = 16,
+};
 
 typedef struct {
     FrameReader reader;

@@ -74,9 +74,9 @@ static void start_hardware(void) {
     DDRB = _BV(PB0) | _BV(PB1) | _BV(PB2) | _BV(PB4);
     DDRD = _BV(PD6) | _BV(PD7);
 
-    /* After its own reset the watchdog stays on at 16 ms until the flag is cleared. */
-    if (MCUSR & _BV(WDRF)) core.flags |= FLAG_WATCHDOG_RESET;
-    MCUSR = 0;
+    /* Optiboot leaves by the watchdog too, but only after an external reset. */
+    if ((MCUSR & (_BV(WDRF) | _BV(EXTRF))) == _BV(WDRF)) core.flags |= FLAG_WATCHDOG_RESET;
+    MCUSR = 0; /* or the watchdog would stay at 16 ms */
     wdt_enable(WDTO_120MS);
 
     TCCR1A = _BV(WGM11) | _BV(WGM10); /* 10-bit fast PWM */

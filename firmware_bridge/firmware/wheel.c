@@ -16,17 +16,23 @@
 #define DISTANCE_GAIN_PER_S 30.0f
 /* Full power, and no more: a wheel that was held does not race to make up the distance. */
 #define MAX_BEHIND_M ((float)TOP_SPEED_MPS / DISTANCE_GAIN_PER_S)
+/* Any free wheel gives a count at this power within this time. Without one it is blocked or has lost its
+ * encoder, and even a crawl would wind the loop up to full power. */
+#define STRAINING_DUTY 0.5f
+#define STALL_STEPS (250 / WHEEL_STEP_MS)
 
 static float clamp(float value, float limit) { return value > limit ? limit : value < -limit ? -limit : value; }
 
 void wheel_aim(Wheel *wheel, float target_mps) {
     wheel->target_mps = target_mps;
-    if (target_mps == 0) wheel->duty = wheel->behind_m = 0;
+    if (target_mps == 0) wheel->duty = wheel->behind_m = wheel->straining_steps = 0;
 }
+
+bool wheel_stalled(const Wheel *wheel) { return wheel->straining_steps >= STALL_STEPS; }
 
 void wheel_step(Wheel *wheel, float moved_m) {
     wheel->measured_mps += (moved_m * (1 / STEP_S) - wheel->measured_mps) * (STEP_S / SMOOTHING_S);
-    if (wheel->target_mps == 0) {
+    if (wheel->target_mps == 0 || wheel_stalled(wheel)) {
         wheel->expected_mps = wheel->measured_mps;
         return;
     }
@@ -36,4 +42,7 @@ void wheel_step(Wheel *wheel, float moved_m) {
         SPEED_GAIN * (wheel->expected_mps - wheel->measured_mps) + DISTANCE_GAIN_PER_S * wheel->behind_m;
     const float friction = wheel->target_mps > 0 ? FRICTION_DUTY : -FRICTION_DUTY;
     wheel->duty = clamp(friction + (wheel->target_mps + correction_mps) * DUTY_PER_MPS, 1);
+    const bool straining = moved_m == 0 && (wheel->duty > STRAINING_DUTY || wheel->duty < -STRAINING_DUTY);
+    wheel->straining_steps = straining ? (uint8_t)(wheel->straining_steps + 1) : 0;
+    if (wheel_stalled(wheel)) wheel->duty = 0;
 }

@@ -43,5 +43,7 @@ def _build() -> TemporaryDirectory[str]:
     ):
         result = subprocess.run(command, capture_output=True, text=True)
         if result.returncode:
-            raise BadInput(f"`{' '.join(command)}` failed. Check the tools ({INSTALL}):\n{result.stderr.strip()}")
+            raise BadInput(
+                f"`{' '.join(command)}` failed. Check the tools ({INSTALL}):\n{result.stderr.strip()}"
+            )
     return folder

@@ -1,0 +1,177 @@
+"""Each board's own traps."""
+
+import math
+from itertools import pairwise
+
+import pytest
+from msgspec.structs import replace
+
+from firmware_bridge.codecs.cobs import wrap
+from firmware_bridge.emulators.ros_arduino_bridge import RosArduinoBridgeBoard
+from firmware_bridge.emulators.waveshare import WaveshareBoard
+from firmware_bridge.motors import STOP, Twist
+from tests.firmware_bridge.rig import DIFFERENTIAL, MECANUM, Rig, unchanged
+
+
+@pytest.mark.parametrize("firmware", ["ros", "general"])
+def test_both_waveshare_firmwares_give_volts_and_speeds(firmware):
+    rig = Rig("waveshare", board=WaveshareBoard(DIFFERENTIAL, firmware)).connect()
+    rig.run(0.3, Twist(0.1))
+    assert rig.status.feedback.battery_v == 12.1
+    assert rig.status.wheels_mps == (0.1, 0.1)
+
+
+@pytest.mark.parametrize("speed_mps", [0.002, 0.004, 0.2])
+def test_a_waveshare_without_encoders_is_not_mistaken_for_a_runaway(speed_mps):
+    rig = Rig("waveshare", board=WaveshareBoard(DIFFERENTIAL, "general", encoders=False)).connect()
+    assert rig.run(3, Twist(speed_mps), until=lambda: rig.problem) == 3
+    assert rig.status.feedback.twist is None
+    assert "no encoders" in rig.status.feedback.warning
+
+
+@pytest.mark.parametrize("ignored", [b'"T": 130', b'"T": 131'])
+def test_a_waveshare_may_only_stream_or_only_answer(ignored):
+    rig = Rig("waveshare", board=WaveshareBoard(DIFFERENTIAL, "general"))
+    rig.to_board = lambda data: data.replace(ignored, b'"T": 999')
+    assert rig.connect().run(2, Twist(0.1), until=lambda: rig.problem) == 2
+    assert rig.status.wheels_mps == (0.1, 0.1)
+
+
+def test_a_waveshare_that_never_speaks_is_driven_with_a_warning_and_a_heartbeat():
+    rig = Rig("waveshare")
+    rig.to_host = lambda data: b""
+    assert rig.run(2, Twist(0.1), until=lambda: rig.moving) < 0.6
+    assert "does not answer" in rig.status.feedback.warning
+    assert (rig.status.identity, rig.board.timeout_s) == ("", 0.3)
+    rig.session.receive(b"\r\nPassword: ", rig.now_s)
+    rig.run(0.01, Twist(0.1))
+    assert rig.run(5, Twist(0.1), until=lambda: rig.moving) == 5
+    assert "login console" in rig.problem
+
+
+def test_a_waveshare_is_never_asked_for_a_speed_that_it_would_ignore():
+    rig = Rig("waveshare", replace(DIFFERENTIAL, max_speed_mps=3, track_m=2)).connect()
+    rig.run(0.1, Twist(3, 0, 1))
+    assert rig.board.wheels_mps == (1, 2)
+
+
+@pytest.mark.parametrize("protocol", ["ringform", "roboclaw", "ros_arduino_bridge", "yahboom"])
+def test_other_silent_boards_are_not_driven(protocol):
+    rig = Rig(protocol)
+    rig.to_host = lambda data: b""
+    assert rig.run(4.1, Twist(0.1), until=lambda: rig.moving) == 4.1
+    assert "no answer" in rig.problem
+
+
+def test_a_roboclaw_that_acknowledges_a_timeout_but_does_not_keep_it_is_refused():
+    rig = Rig("roboclaw")
+    set_none = bytes.fromhex("80 0e 00 18 55")
+    rig.to_board = lambda data: set_none if data[:2] == set_none[:2] else data
+    assert rig.run(1, Twist(0.1), until=lambda: rig.moving) == 1
+    assert "serial timeout" in rig.problem
+
+
+def test_a_missing_rear_roboclaw_is_named():
+    rig = Rig("roboclaw", MECANUM, board=Rig("roboclaw").board)
+    assert rig.run(4.1, Twist(0.1), until=lambda: rig.moving) == 4.1
+    assert "address 129" in rig.problem
+
+
+@pytest.mark.parametrize(("model", "words"), [(4, "sideways"), (5, "steers")])
+def test_a_rosmaster_that_cannot_make_the_motion_is_refused(model, words):
+    rig = Rig("yahboom", MECANUM)
+    rig.board.model = model
+    rig.run(1, Twist(0.1))
+    assert words in rig.problem and not rig.moving
+
+
+def test_yahboom_frames_are_spaced():
+    rig, sizes = Rig("yahboom"), []
+    rig.to_board = lambda data: sizes.append(data.count(b"\xff\xfc")) or data
+    rig.run(0.5, Twist(0.1))
+    assert max(map(sum, pairwise(sizes))) == 1
+
+
+def test_a_ros_arduino_bridge_without_its_base_is_named():
+    rig = Rig("ros_arduino_bridge")
+    rig.to_board = lambda data: data.replace(b"m", b"z").replace(b"e", b"z")
+    rig.run(4.1)
+    assert "USE_BASE" in rig.problem
+
+
+def test_a_ros_arduino_bridge_is_never_sent_a_number_that_wraps_into_reverse():
+    rig = Rig("ros_arduino_bridge", replace(DIFFERENTIAL, counts_per_turn=1e6)).connect()
+    rig.run(0.1, Twist(0.25))
+    assert 0.15 < rig.board.wheels_mps[0] < 0.25
+
+
+class StockSpeedLoop(RosArduinoBridgeBoard):
+    """The sketch's integer arithmetic with gains 20, 12, 0 and 50, on motors that stick below a PWM of 30."""
+
+    def __init__(self):
+        super().__init__(DIFFERENTIAL)
+        self.targets, self.frame_s = [0, 0], 0
+        self.loops = [{"pwm": 0, "counts": 0, "step": 0, "mps": 0.0, "m": 0.0} for _ in range(2)]
+
+    def exchange(self, data, now_s):
+        for line in data.split(b"\r"):
+            if line.startswith(b"m "):
+                self.targets = [int(word) for word in line.split()[1:]]
+        is_frame = now_s >= self.frame_s
+        self.frame_s = max(self.frame_s, now_s - 0.002) + 0.033 if is_frame else self.frame_s
+        for target, loop in zip(self.targets, self.loops, strict=True):
+            counts = round(loop["m"] * 6464)
+            if not any(self.targets):
+                loop.update(pwm=0, counts=counts, step=0)
+            elif is_frame:
+                step = counts - loop["counts"]
+                change = int((20 * (target - step) - 12 * (step - loop["step"])) / 50)
+                loop.update(pwm=max(-255, min(255, loop["pwm"] + change)), counts=counts, step=step)
+            if loop["mps"] or abs(loop["pwm"]) > 30:
+                push = loop["pwm"] - math.copysign(20, loop["mps"] or loop["pwm"])
+                speed = loop["mps"] + (push / 255 * 0.6 - loop["mps"]) * 0.002 / 0.06
+                loop["mps"] = speed if speed * loop["mps"] >= 0 else 0.0
+                loop["m"] += loop["mps"] * 0.002
+        self.travel_m = tuple(loop["m"] for loop in self.loops)
+        return self.answer(data)
+
+
+@pytest.mark.parametrize("speed_mps", [0.002, 0.005, -0.01, 0.1])
+def test_the_stock_speed_loop_of_ros_arduino_bridge_is_made_to_crawl(speed_mps):
+    rig = Rig("ros_arduino_bridge", board=StockSpeedLoop()).connect()
+    assert rig.mean_speeds(20, Twist(speed_mps))[0] == pytest.approx(speed_mps, rel=0.2)
+    assert not rig.problem
+
+
+def test_firmware_of_another_version_is_refused():
+    rig = Rig("ringform")
+    rig.session.receive(wrap(b"\x81\x01\x02 and more"), rig.now_s)
+    assert "make flash" in rig.problem
+
+
+def test_firmware_that_talks_but_cannot_hear_is_a_fault():
+    rig = Rig("ringform").connect()
+    rig.to_board = lambda data: b""
+    assert rig.run(1, STOP, until=lambda: rig.problem) < 0.6
+    rig.run(4.1)
+    assert "RX pin" in rig.problem
+
+
+def test_a_snag_is_tried_again_but_not_for_ever():
+    rig = Rig("waveshare").connect()
+    rig.board.sense = lambda wheels: (0, wheels[1])
+    tries = 0
+    while rig.run(15, Twist(0.1), until=lambda: rig.moving) < 15:
+        tries += 1
+        assert rig.run(5, Twist(0.1), until=lambda: not rig.moving) < 5 and tries < 5
+    assert tries == 3
+    assert "left wheel" in rig.problem and "restart" in rig.problem
+
+
+def test_being_pushed_at_rest_is_a_fault_only_while_it_lasts():
+    rig = Rig("waveshare").connect()
+    rig.board.sense = lambda wheels: (0.3, 0.3)
+    rig.run(1, STOP)
+    assert "pushed" in rig.problem
+    rig.board.sense = unchanged
+    assert rig.run(2, STOP, until=lambda: not rig.problem) < 1
