@@ -40,9 +40,6 @@ def decode_grey(data: bytes) -> Image:
     if size is None:
         raise damaged
     check_size(*size)
-    # These are the pixels already, and OpenCV would take longer over them than finding the tags does.
-    if (pgm := headers.PGM_OF_BYTES.match(data)) and 0 < size[0] * size[1] <= len(data) - pgm.end():
-        return np.frombuffer(data, np.uint8, size[0] * size[1], pgm.end()).reshape(size[::-1]).copy()
     if headers.TIFF.match(data):
         data = headers.without_tiff_orientation(data)
     # A JPEG holds its grey plane ready made. IMREAD_UNCHANGED ignores the orientation too.

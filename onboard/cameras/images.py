@@ -5,9 +5,11 @@ import sys
 from collections.abc import Callable, Generator, Iterable
 from pathlib import Path
 
+import numpy as np
+
 from onboard.cameras import headers
 from onboard.cameras.camera import Image
-from onboard.cameras.decode import Undecodable, decode_grey
+from onboard.cameras.decode import Undecodable, check_size, decode_grey
 from onboard.cameras.video import Video, is_video
 from onboard.errors import BadInput
 
@@ -26,11 +28,24 @@ def read_grey(path: Path) -> Image:
     try:
         if path.stat().st_size > MAX_IMAGE_BYTES:
             raise Undecodable(f"over {MAX_IMAGE_BYTES / 1e6:g} MB, too large for an image. Check the path.")
+        if (image := _plain_pgm(path, head)) is not None:
+            return image
         return decode_grey(path.read_bytes() if headers.is_image(head) else head)
     except OSError as error:
         raise BadInput(f"{path}: cannot read the image: {error.strerror}. Check the disk.") from error
     except Undecodable as error:
         raise BadInput(f"{path}: {error}") from error
+
+
+def _plain_pgm(path: Path, head: bytes) -> Image | None:
+    """Such a file holds the pixels as they are, and decoding it would take longer than finding its tags."""
+    found = headers.PGM_OF_BYTES.match(head)
+    if found is None:
+        return None
+    width, height = int(found[1]), int(found[2])
+    check_size(width, height)
+    pixels = np.fromfile(path, np.uint8, width * height, offset=found.end())
+    return pixels.reshape(height, width) if 0 < pixels.size == width * height else None
 
 
 def _to_stderr(message: str) -> None:

@@ -97,10 +97,13 @@ def test_files_from_another_library_are_read(tmp_path, name, mode, options):
 @pytest.mark.parametrize(
     "head", [b"P5\n128 96\n255\n", b"P5 # by 12 34\n128\t96 255 ", b"P5\n128 96\n#\n255\n"]
 )
-def test_a_pgm_is_read_exactly_or_refused_when_short(head):
-    assert difference(decode_grey(head + GREY.tobytes())) == 0
-    with pytest.raises(Undecodable, match="cut short"):
-        decode_grey(head + GREY.tobytes()[:-9])
+def test_a_pgm_is_read_exactly_or_refused_when_short(tmp_path, head):
+    path = tmp_path / "a.pgm"
+    path.write_bytes(head + GREY.tobytes())
+    assert difference(read_grey(path)) == 0
+    path.write_bytes(head + GREY.tobytes()[:-9])
+    with pytest.raises(BadInput, match="cut short"):
+        read_grey(path)
 
 
 def test_colour_becomes_its_luma_and_a_clear_background_becomes_white(tmp_path):
