@@ -2,10 +2,11 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Coroutine
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from typing import Protocol
 
+from onboard.remote.status import Status
 from onboard.ring.ring import Ring
 from ringform.fleet.client import RobotClient, connect
 from ringform.fleet.results import Result, asking, attempt
@@ -34,20 +35,20 @@ class RealCrew:
         self._clients = clients
         self._results = [Result(c.robot.number, c.address, False, "asking it now.") for c in clients]
         self._watched_s = time.monotonic()
-        self._owed_a_stop: set[RobotClient] = set()
-        self._sending: list[asyncio.Task[Result]] = []
+        self._orders: dict[RobotClient, asyncio.Task[Result]] = {}  # the newest that each was sent
+        self._stopping = False
 
     def results(self) -> list[Result]:
         self._watched_s = time.monotonic()
         return self._results
 
     async def start(self) -> list[Result]:
-        self._owed_a_stop = set()
-        return await self._order([attempt(asking(RobotClient.start), client) for client in self._clients])
+        self._stopping = False
+        return await self._order(RobotClient.start, self._clients)
 
     async def stop(self) -> list[Result]:
-        self._owed_a_stop = set(self._clients)
-        return await self._order([self._stop(client) for client in self._clients])
+        self._stopping = True
+        return await self._order(RobotClient.stop, self._clients)
 
     async def snapshot(self, robot: int, camera: int, width_px: int) -> bytes:
         return await self._clients[robot - 1].snapshot(camera, width_px)
@@ -55,24 +56,23 @@ class RealCrew:
     async def follow(self, index: int) -> None:
         client = self._clients[index]
         while True:
-            if client in self._owed_a_stop:
-                self._results[index] = await self._stop(client)
+            order = self._orders.get(client)
+            # A robot that missed a stop gets it when it is back, unless a start has come since.
+            if self._stopping and order and order.done() and order.result().error:
+                self._results[index] = order.result()
+                await self._order(RobotClient.stop, [client])
             elif time.monotonic() - self._watched_s < WATCHED_S:
                 self._results[index] = await attempt(asking(RobotClient.status), client)
             await asyncio.sleep(POLL_S)
 
-    async def _stop(self, client: RobotClient) -> Result:
-        """A robot that misses a stop gets it when it is back, unless a start has come since."""
-        owed = self._owed_a_stop
-        result = await attempt(asking(RobotClient.stop), client)
-        if not result.error:
-            owed.discard(client)
-        return result
-
-    async def _order(self, calls: list[Coroutine[None, None, Result]]) -> list[Result]:
-        for task in self._sending:  # a start that is still on its way must not land after a stop
-            task.cancel()
-        tasks = self._sending = [asyncio.create_task(call) for call in calls]
+    async def _order(
+        self, call: Callable[[RobotClient], Awaitable[Status]], to: list[RobotClient]
+    ) -> list[Result]:
+        for client in to:
+            if older := self._orders.get(client):
+                older.cancel()  # if it is still on its way, it must not land after this one
+            self._orders[client] = asyncio.create_task(attempt(asking(call), client))
+        tasks = [self._orders[client] for client in to]
         await asyncio.wait(tasks)
         return [task.result() for task in tasks if not task.cancelled()]
 

@@ -1,0 +1,82 @@
+import json
+import subprocess
+
+import numpy as np
+import pytest
+from playwright.sync_api import expect
+
+from tests.browser import browser_page
+from tests.console.consoles import console, three_real_robots, wheels_turn
+from tests.fleet.robots import a_tick, loopback_ring, serving
+from tests.helpers import RINGFORM, cli, wait_until
+
+pytestmark = pytest.mark.realtime
+expect.set_options(timeout=60_000)
+
+
+def test_three_real_robots_are_started_stopped_and_missed(tmp_path):
+    with three_real_robots(tmp_path) as rig, console(rig.ring_path) as address, browser_page() as page:
+        page.goto(address)
+        expect(page.locator("#headline")).to_have_text("Ready: press Start")
+        expect(page.locator("#sum")).to_contain_text("°")
+        assert float(page.inner_text("#sum")[:-1]) == pytest.approx(180, abs=1)
+        page.wait_for_function("() => document.getElementById('picture').naturalWidth === 640")
+        assert not wheels_turn(rig) and np.abs(rig.angles_deg - 60).max() > 10
+
+        page.click("#start")
+        wait_until(lambda: wheels_turn(rig))
+        page.click("#stop")
+        expect(page.locator("#headline")).to_have_text("Stopped")
+        wait_until(lambda: not wheels_turn(rig))
+        assert np.abs(rig.angles_deg - 60).max() > 1
+
+        page.click("#start")
+        expect(page.locator("#headline")).to_have_text("In formation")
+        assert rig.angles_deg == pytest.approx([60] * 3, abs=1)
+
+        page.keyboard.press("Space")  # while Start has the focus
+        expect(page.locator("#headline")).to_have_text("Stopped")
+        rig.robots[2].process.kill()
+        expect(page.locator(".robot .state")).to_have_text(["waiting", "offline", "waiting"])
+        rig.launch(2)
+        expect(page.locator(".robot .reason").nth(1)).to_contain_text("Stopped by the operator")
+
+        subprocess.run([*RINGFORM, "fleet", "logs", rig.ring_path, "--out", tmp_path / "logs"], check=True)
+    result = cli("replay", tmp_path / "logs", "--json")
+    assert result.exit_code == 0
+    assert sum("resting" in json.loads(line)["logged_states"] for line in result.stdout.splitlines()) == 3
+    assert cli("report", tmp_path / "logs", "--out", tmp_path / "out").exit_code == 0
+
+
+def test_a_newcomer_forms_a_simulated_ring_on_a_phone():
+    with console("--sim", "--seed", 1) as address, browser_page(360, 740) as page:
+        asked = []
+        page.on("request", lambda request: asked.append(request.url))
+        page.goto(address)
+        expect(page.locator("#picture")).to_be_visible()
+        page.click("#start")
+        expect(page.locator("#headline")).to_contain_text("Forming")
+        page.wait_for_function("() => parseFloat(document.getElementById('worst').textContent) < 3")
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
+        expect(page.locator("#stop")).to_be_in_viewport(ratio=1)
+        with page.expect_response("**/nudge*") as nudge:
+            page.click("#nudge")
+        assert nudge.value.ok
+        assert all(url.removeprefix("blob:").startswith(address) for url in asked)
+
+
+def test_a_robots_text_stays_text_and_an_unconfirmed_stop_is_shown(tmp_path, monkeypatch):
+    monkeypatch.setattr("onboard.remote.status.HUNG_S", 1000)
+    text = "<img src=x onerror=alert(1)><b>bold</b>"
+    ring = loopback_ring(tmp_path)
+    path = ring.path.rename(tmp_path / "<b>ring.toml")
+    with serving(ring, tick=a_tick(text)) as station, browser_page() as page:
+        station.set_api_problem(text)
+        with console(path) as address:
+            page.goto(address)
+            expect(page.locator(".robot .reason").first).to_have_text(text * 2)
+            expect(page.locator("#about")).to_contain_text("<b>ring.toml")
+            assert page.locator("b, .robot img").count() == 0
+            page.click("#stop")
+            expect(page.locator("#alert")).to_contain_text("Stop was not confirmed by robots 2, 3")
+        expect(page.locator("#alert")).to_contain_text("Stop will not work")
