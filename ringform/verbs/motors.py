@@ -73,8 +73,8 @@ def test(ring_path: Path, number: int, yes: bool) -> None:
         if status.feedback.problem:
             raise BadInput(status.feedback.problem)
         click.echo(f"{robot.motors.port}: {status.identity or 'no answer'}")
-        if not yes and not click.confirm("Is the robot on a stand, with every wheel in the air?"):
-            raise BadInput("Nothing was turned. Lift the wheels off the floor, and run this again.")
+        if not yes and not _wheels_are_up():
+            raise BadInput("Nothing was turned. Lift the wheels off the floor; then answer y, or pass --yes.")
         passed = all(_check(link, robot.drive, step, ask=not yes) for step in wheel_check.steps(robot.drive))
         feedback = link.feedback()
     if feedback.battery_v:
@@ -85,6 +85,14 @@ def test(ring_path: Path, number: int, yes: bool) -> None:
         sys.exit(1)
     unseen = " A motor and its encoder that are wrong together show only without --yes."
     click.echo("The encoders agree with the motors." + unseen if yes else "The wiring is right.")
+
+
+def _wheels_are_up() -> bool:
+    try:
+        return click.confirm("Is the robot on a stand, with every wheel in the air?")
+    except click.Abort:  # nobody is there to answer
+        click.echo()
+        return False
 
 
 def _check(link: Link, drive: Drive, step: wheel_check.Step, ask: bool) -> bool:

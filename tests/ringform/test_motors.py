@@ -71,6 +71,7 @@ def test_a_missing_port_is_one_message(tmp_path, verb):
     [
         (lambda w: w, "y\n" * 4, 0, "wiring is right"),
         (lambda w: w, "n\n", 2, "Nothing was turned"),
+        (lambda w: w, "", 2, "--yes"),
         (lambda w: w, "y\nn\nother\n", 1, "wheels are swapped"),
         (lambda w: (-w[0], w[1]), "y\ny\n", 1, "Left: the encoder is reversed"),
         (lambda w: w[::-1], None, 1, "encoders are swapped"),
