@@ -36,9 +36,8 @@ def main():
                 DETECTOR.detect(image)
             render_s += rendered_s - began_s
             detect_s += time.process_time() - rendered_s
-        print(
-            f"{shape:10} {render_s / FRAMES * 1e3:10.1f} {detect_s / FRAMES * 1e3:18.1f} {render_s / detect_s:6.2f}"
-        )
+        render_ms, detect_ms = render_s / FRAMES * 1e3, detect_s / FRAMES * 1e3
+        print(f"{shape:10} {render_ms:10.1f} {detect_ms:18.1f} {render_ms / detect_ms:6.2f}")
 
 
 if __name__ == "__main__":

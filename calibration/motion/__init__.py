@@ -1,0 +1,1 @@
+"""Calibrating mounts and wheels by moving among towers that stand still."""

@@ -1,0 +1,73 @@
+"""A lens on its mount, and what a difference between two of them does to a measured angle."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from onboard.geometry import Floats, Mount
+from onboard.lens.model import Lens
+from onboard.ring.ring import Robot
+
+# Angles are graded between towers at these ranges, in every direction.
+_RANGES_M = np.array([0.7, 1.5])
+_DIRECTIONS_RAD = np.radians(np.arange(0, 360, 5))
+
+
+@dataclass(frozen=True)
+class Eye:
+    lens: Lens
+    mount: Mount
+
+    def corrected(self, terms: Floats) -> "Eye":
+        """`terms`: a rotation vector and a shift, in body axes, and the focal length's relative change."""
+        rotation = Rotation.from_rotvec(terms[:3].copy()).as_matrix() @ self.mount.rotation
+        return Eye(
+            self.lens.with_focal_scale(1 + float(terms[6])),
+            Mount(self.mount.position_m + terms[3:6], rotation),
+        )
+
+    def pixels(self, body_m: Floats) -> Floats:
+        """(..., 3) points of the body frame to (..., 2) pixels."""
+        optical = (body_m - self.mount.position_m) @ self.mount.rotation
+        return self.lens.pixels(optical).reshape(*body_m.shape[:-1], 2)
+
+    def rays(self, pixels: Floats) -> Floats:
+        """(..., 2) pixels to (..., 3) unit rays in body axes."""
+        return np.asarray(self.lens.rays(pixels) @ self.mount.rotation.T).reshape(*pixels.shape[:-1], 3)
+
+    def holds(self, pixels: Floats, margin_px: float = 0) -> np.typing.NDArray[np.bool_]:
+        return np.asarray(
+            ((pixels > margin_px) & (pixels < np.array(self.lens.size) - margin_px)).all(axis=-1)
+        )
+
+
+def angle_error_deg(robot: Robot, true: Sequence[Eye], believed: Sequence[Eye]) -> float:
+    """The worst error in the robot's own angle, wherever in its view the two neighbors stand."""
+    one, other = (
+        _bearing_errors(robot, true, believed, _DIRECTIONS_RAD + ahead_rad)
+        for ahead_rad in (0, math.radians(robot.angle_deg))
+    )
+    errors = np.abs(one[:, None] - other[None])
+    if np.isnan(errors).all():  # It cannot see both at once, so any two towers stand in.
+        errors = np.abs(one.reshape(-1, 1) - one.reshape(-1))
+    return math.degrees(np.nan_to_num(errors).max())
+
+
+def _bearing_errors(
+    robot: Robot, true: Sequence[Eye], believed: Sequence[Eye], bearings_rad: Floats
+) -> Floats:
+    """(cameras times ranges, bearings); NaN where that camera does not see the tower."""
+    places = _RANGES_M[:, None] * np.exp(1j * bearings_rad)
+    height_m = robot.towers[robot.next - 1].height_m
+    points_m = np.stack([places.real, places.imag, np.full(places.shape, height_m)], axis=-1)
+    errors = []
+    for real, stated in zip(true, believed, strict=True):
+        pixels = real.pixels(points_m)
+        # Range comes from a tag's size in pixels, so it is wrong as the focal length is.
+        range_m = np.linalg.norm(points_m - real.mount.position_m, axis=-1) * stated.lens.fx / real.lens.fx
+        x_m, y_m, _ = np.moveaxis(stated.mount.position_m + stated.rays(pixels) * range_m[..., None], -1, 0)
+        errors.append(np.where(real.holds(pixels), np.angle((x_m + 1j * y_m) / places), np.nan))
+    return np.concatenate(errors)

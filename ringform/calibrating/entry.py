@@ -1,0 +1,100 @@
+"""Changes one robot's entry in a ring file, and leaves every other line and every comment as it was."""
+
+import stat
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import tomlkit
+from tomlkit.items import InlineTable
+
+from onboard.errors import BadInput
+from onboard.files import write_atomically
+
+Entry = dict[str, Any]  # tables as under [robots.N]; only the keys that change
+
+
+def number(value: float, digits: int) -> float:
+    return round(float(value), digits) + 0.0  # The sum turns -0.0 into 0.0.
+
+
+def numbers(values: Iterable[float], digits: int) -> list[float]:
+    return [number(value, digits) for value in values]
+
+
+def entry_text(robot: int, entry: Entry) -> str:
+    """The entry as it would stand in a file."""
+    return _sections({"robots": {str(robot): entry}}, "").strip()
+
+
+def with_entry(text: str, robot: int, entry: Entry) -> str:
+    """`text` is a valid ring file."""
+    document = tomlkit.parse(text)
+    # tomlkit misplaces new tables where a file's own are out of order, so those are added as text.
+    added = _merge(document, {"robots": {str(robot): entry}}, "")
+    return tomlkit.dumps(document).rstrip("\n") + "\n" + added
+
+
+def replace_ring_file(path: Path, text: str) -> Path:
+    """Writes UTF-8, with the old file's line ends and permissions. Returns where the old file is kept."""
+    path = path.resolve() if path.is_symlink() else path
+    old, mode = path.read_bytes(), stat.S_IMODE(path.stat().st_mode)
+    if not mode & stat.S_IWUSR:
+        raise BadInput(f"{path}: it is read-only. Make it writable.")
+    backup = path.with_name(f"{path.name}.bak")
+    write_atomically(backup, old, mode)
+    write_atomically(path, (text.replace("\n", "\r\n") if b"\r" in old else text).encode(), mode)
+    return backup
+
+
+def _merge(table: Any, entry: Entry, prefix: str) -> str:
+    """Sets what has a place in `table`, and returns the rest as text for the end of the file."""
+    added = ""
+    for key, value in entry.items():
+        name = next((name for name in table if name.lower() == key), key)
+        old = table.get(name)
+        if isinstance(value, dict) and isinstance(old, dict):
+            added += _merge(old, value, f"{prefix}{name}.")
+        elif old and _is_section(key, value):
+            rows = [old] if isinstance(old, dict) else old  # The loader takes [cameras] for one camera.
+            for row, changes in zip(rows, value, strict=False):
+                added += _merge(row, changes, f"{prefix}{name}.")
+            for changes in value[len(rows) :]:
+                rows.append(changes)
+        elif old is None and _is_section(key, value) and not isinstance(table, InlineTable):
+            added += _sections({key: value}, prefix)
+        else:
+            table[name] = _inline(value)
+    return added
+
+
+def _is_section(key: str, value: object) -> bool:
+    return key != "lens" and isinstance(value[0] if isinstance(value, list) else value, dict)
+
+
+def _sections(tables: Entry, prefix: str) -> str:
+    text = ""
+    for name, value in tables.items():
+        for table in value if isinstance(value, list) else [value]:
+            inner = {key: item for key, item in table.items() if _is_section(key, item)}
+            lines = [
+                f"{key} = {_inline(item).as_string()}\n" for key, item in table.items() if key not in inner
+            ]
+            if isinstance(value, list):
+                text += f"\n[[{prefix}{name}]]\n"
+            elif lines:
+                text += f"\n[{prefix}{name}]\n"
+            text += "".join(lines) + _sections(inner, f"{prefix}{name}.")
+    return text
+
+
+def _inline(value: Any) -> Any:
+    if isinstance(value, dict):
+        table = tomlkit.inline_table()
+        table.update({key: _inline(item) for key, item in value.items()})
+        return table
+    if isinstance(value, list):
+        array = tomlkit.array()
+        array.extend(map(_inline, value))
+        return array
+    return tomlkit.item(value)

@@ -1,0 +1,218 @@
+"""The procedures, on a robot written here from plain geometry: uneven wheels, noisy corners, no pixels."""
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from calibration.motion.eye import Eye, angle_error_deg
+from calibration.motion.pilot import Halted, Pilot, Seen
+from calibration.motion.spin import calibrate_spin
+from calibration.motion.wheels import calibrate_wheels
+from onboard.cameras.settings import CameraSettings
+from onboard.geometry import Mount
+from onboard.lens.load import lenses_of
+from tests.helpers import make_ring
+
+ALL_ROUND = [(1.0, 0.2), (-0.4, 0.8), (-0.5, -1.1)]
+ONE_SIDE = [(1.0, 0.0), (1.0, 1.0), (0.0, 1.0)]
+TWO_CAMERAS = "".join(
+    f'[[cameras]]\nlens = {{ model = "fisheye", fov_deg = 80, size = [1280, 720] }}\n'
+    f"rpy_deg = [0, 0, {yaw}]\n"
+    for yaw in (45, -45)
+)
+UPWARD = (
+    '[[cameras]]\nlens = { model = "fisheye", fov_deg = 220, size = [1200, 1200] }\nrpy_deg = [0, -90, 0]'
+)
+# For each camera: its true rpy_deg, position_m and focal scale.
+ASKEW = [((1.2, -1.6, 0), (0.068, -0.006, 0.12), 1.02)]
+
+
+class Rover(Pilot):
+    """Its own Rig. Each move has its own slip, and shakes the robot sideways."""
+
+    def __init__(self, towers=ALL_ROUND, truth=ASKEW, more="", seed=0, gains=(1, 1), slip=0.01, start_s=0):
+        robot = make_ring(more=more).robot(1)
+        super().__init__(self, robot, lenses_of(robot))
+        self.towers, self.truth, self.gains, self.slip, self.start_s = (
+            list(towers),
+            truth,
+            gains,
+            slip,
+            start_s,
+        )
+        self.rng = np.random.default_rng(seed)
+        self.at, self.heading, self.moving_s, self.grip = 0j, self.rng.uniform(0, 6), 0, 1
+        self.nearest_m, self.looks = np.inf, 0
+
+    def drive(self, twist):
+        self.moving_s = self.moving_s + 1 / 30 if twist.forward_mps or twist.turn_radps else 0
+        if self.moving_s > self.start_s:
+            self.at += twist.forward_mps * self.gains[0] * self.grip / 30 * np.exp(1j * self.heading)
+            self.heading += twist.turn_radps * self.gains[1] * self.grip / 30
+        self.nearest_m = min([self.nearest_m, *(abs(complex(*tower) - self.at) for tower in self.towers)])
+        return 1 / 30
+
+    def look(self):
+        self.looks += 1
+        self.grip = self.rng.normal(1, self.slip)
+        self.at += complex(*self.rng.normal(0, self.slip / 20, 2))
+        seen = []
+        for camera, (rpy_deg, position_m, scale) in enumerate(self.truth):
+            lens = self.eyes[camera].lens
+            for tower, place in enumerate(self.towers, 1):
+                for face in range(4):
+                    outward = np.exp(1j * (tower + face * np.pi / 2))
+                    if (outward / (self.at - complex(*place))).real * abs(self.at - complex(*place)) < 0.4:
+                        continue
+                    level = complex(*place) + outward * (0.0625 + 0.05j * np.array([-1, 1, 1, -1]))
+                    level = (level - self.at) * np.exp(-1j * self.heading)
+                    body = np.stack([level.real, level.imag, [0.17, 0.17, 0.27, 0.27]], axis=1) - position_m
+                    ahead, left, up = Rotation.from_euler("xyz", rpy_deg, True).inv().apply(body).T
+                    reach = lens.fx * scale * np.arctan2(np.hypot(left, up), ahead) / np.hypot(left, up)
+                    pixels = np.stack([lens.cx - left * reach, lens.cy - up * reach], axis=1)
+                    if (pixels > 8).all() and (pixels < np.array(lens.size) - 8).all():
+                        seen.append(Seen(camera, 4 * tower + face, pixels + self.rng.normal(0, 0.15, (4, 2))))
+        return seen
+
+    def true_eyes(self):
+        return [
+            Eye(eye.lens.with_focal_scale(scale), Mount.of(CameraSettings(position_m=place, rpy_deg=rpy_deg)))
+            for eye, (rpy_deg, place, scale) in zip(self.eyes, self.truth, strict=True)
+        ]
+
+    def error_deg(self, spin):
+        return angle_error_deg(self.robot, self.true_eyes(), spin.eyes)
+
+
+def degrees_apart(one, other):
+    return np.degrees(Rotation.from_matrix(one.mount.rotation @ other.mount.rotation.T).magnitude())
+
+
+def test_a_focal_error_is_graded_as_that_share_of_the_angle():
+    rover = Rover(truth=[((0, 0, 0), (0, 0, 0.22), 1.01)], more="[[cameras]]\nposition_m = [0, 0, 0.22]")
+    assert angle_error_deg(rover.robot, rover.true_eyes(), rover.eyes) == pytest.approx(0.9)
+
+
+@pytest.mark.parametrize(("towers", "gain"), [(ALL_ROUND, 1), (ALL_ROUND, 0.55), (ONE_SIDE, 1.3)])
+def test_spin_finds_tilt_offset_and_scale_whatever_the_wheels_do(towers, gain):
+    rover = Rover(towers, gains=(1, gain), slip=0.01 if towers is ALL_ROUND else 0.003)
+    spin = calibrate_spin(rover)
+    ((found,), (true,)) = spin.eyes, rover.true_eyes()
+    assert degrees_apart(found, true) < 0.05
+    assert found.mount.position_m == pytest.approx([0.068, -0.006, 0.12], abs=0.002)
+    assert found.lens.fx / true.lens.fx == pytest.approx(1, abs=0.001)
+    assert rover.error_deg(spin) < spin.angle_error_deg < 0.25
+    assert spin.good
+
+
+def test_spin_finds_the_yaw_between_two_cameras_that_share_no_view():
+    truth = [((0, 1, 45), (0.06, 0.01, 0.12), 0.99), ((1, 0, -47), (0.05, 0, 0.125), 1.015)]
+    rover = Rover(truth=truth, more=TWO_CAMERAS)
+    spin = calibrate_spin(rover)
+    assert max(map(degrees_apart, spin.eyes, rover.true_eyes())) < 0.1
+    assert rover.error_deg(spin) < 0.1
+    assert "camera 1's yaw" in spin.unobserved[0]
+
+
+def test_spin_calibrates_a_fisheye_that_looks_up():
+    rover = Rover(truth=[((0, -88, 0), (0.05, 0.005, 0.12), 1.02)], more=UPWARD)
+    spin = calibrate_spin(rover)
+    assert rover.error_deg(spin) < 0.1 < 0.5 < spin.was_deg
+
+
+def test_a_camera_that_saw_nothing_is_named_and_left_alone():
+    rover = Rover(truth=[((0, 0, 45), (0.06, 0, 0.12), 1)], more=TWO_CAMERAS)
+    spin = calibrate_spin(rover)
+    assert "anything of camera 2, which saw no tower" in spin.unobserved
+    assert np.abs(spin.fit.scene.corrections[1]).max() < 1e-6
+    assert not spin.good
+
+
+def test_rough_wheels_and_towers_on_one_side_leave_the_scale_unobserved():
+    spin = calibrate_spin(
+        Rover([(1.4, 0), (1.5, 0.4), (1.3, -0.4)], more=TWO_CAMERAS.split("rpy")[0], slip=0.2)
+    )
+    assert any("lens scale" in line for line in spin.unobserved)
+    assert not spin.good
+
+
+@pytest.mark.slow
+def test_the_expected_error_bounds_the_true_one():
+    bounded = 0
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        places = rng.uniform(0.6, 1.5, 3) * np.exp(1j * rng.uniform(0, 2 * np.pi, 3))
+        rover = Rover(zip(places.real, places.imag, strict=True), seed=seed, slip=rng.uniform(0.005, 0.06))
+        spin = calibrate_spin(rover)
+        bounded += rover.error_deg(spin) <= spin.angle_error_deg
+    assert bounded >= 27
+
+
+def test_a_wild_view_among_sound_ones_does_no_harm():
+    class Glitchy(Rover):
+        def look(self):
+            seen = super().look()
+            if len(seen) > 3 and self.looks % 2:
+                seen[0].corners_px[:] += self.rng.normal(0, 60 if self.looks % 4 == 1 else 3, 2)
+            return seen
+
+    rover = Glitchy(ONE_SIDE, slip=0.003)
+    assert rover.error_deg(calibrate_spin(rover)) < 0.1
+
+
+def test_a_tower_that_is_moved_halfway_is_noticed():
+    class Disturbed(Rover):
+        def look(self):
+            if self.looks == 23:
+                self.towers[0] = (1.1, 0.3)
+            return super().look()
+
+    spin = calibrate_spin(Disturbed())
+    assert not spin.good
+    assert any("a tower was moved" in line for line in spin.advice)
+
+
+@pytest.mark.parametrize(
+    ("settings", "said"),
+    [
+        ({"towers": []}, "saw no other robot's tower"),
+        ({"towers": ALL_ROUND[:2]}, "only the tower of robot 2 and 3"),
+        ({"gains": (1, -1)}, "turns right when told to turn left"),
+        ({"gains": (0, 0)}, "turns 0% as far"),
+    ],
+)
+def test_a_spin_that_cannot_work_says_why(settings, said):
+    with pytest.raises(Halted, match=said):
+        calibrate_spin(Rover(**settings))
+
+
+@pytest.mark.parametrize(("forward", "turn", "start_s"), [(1.08, 0.9, 0), (0.7, 0.5, 0.1), (1.9, 1.9, 0)])
+def test_wheels_finds_scale_and_track_despite_a_slow_start_and_a_wrong_camera(forward, turn, start_s):
+    wheels = calibrate_wheels(Rover(ONE_SIDE, gains=(forward, turn), start_s=start_s, slip=0.003))
+    assert wheels.wheel_scale == pytest.approx(forward, rel=0.01)
+    assert wheels.track_m == pytest.approx(0.172 * forward / turn, rel=0.01)
+    assert wheels.good
+
+
+def test_wheels_finds_the_yaw_that_a_spin_cannot():
+    wheels = calibrate_wheels(Rover(ONE_SIDE, truth=[((0, 0, 3), (0.06, 0, 0.12), 1)], slip=0.003))
+    assert np.degrees(wheels.yaw_rad) == pytest.approx(3, abs=0.2)
+
+
+def test_mecanum_wheels_turn_on_track_plus_wheelbase():
+    wheels = calibrate_wheels(Rover(ONE_SIDE, more='[drive]\nkind = "mecanum"', gains=(1, 0.9), slip=0.003))
+    assert wheels.track_m == pytest.approx((0.172 + 0.16) / 0.9 - 0.16, rel=0.015)
+
+
+def test_wheels_keeps_clear_of_near_towers_and_will_not_drive_if_it_cannot():
+    rover = Rover([(0.5, 0), (0.45, 0.4), (-0.9, -0.5)])
+    calibrate_wheels(rover)
+    assert rover.nearest_m > 0.12 + 0.12 + 0.1
+    hemmed_in = Rover([(0.42, 0), (-0.21, 0.36), (-0.21, -0.36)])
+    with pytest.raises(Halted, match="no clear"):
+        calibrate_wheels(hemmed_in)
+    assert abs(hemmed_in.at) < 0.02
+
+
+def test_wheels_that_slip_at_random_get_a_bad_verdict():
+    assert not calibrate_wheels(Rover(slip=0.1)).good
