@@ -19,7 +19,7 @@ from onboard.ring.ring import Ring
 from onboard.vision.annotate import annotate
 from onboard.vision.stills import find_tags
 from sim.events import Events
-from sim.grading import grade, tolerances_deg
+from sim.grading import REACHED_DEG, grade
 from sim.hil.far_end import BoardKind, FarEnd
 from sim.hil.listen import LOOPBACK
 from sim.hil.pace import Pace
@@ -229,7 +229,7 @@ class Rig:
         if max(map(abs, self.robots[number].far_end.board.wheels_mps)) > STILL_MPS:
             return State.FORMING, "Its wheels are turning."
         error_deg = abs(self.angles_deg[number - 1] - self.ring.robot(number).angle_deg)
-        if error_deg <= tolerances_deg(self.ring)[number - 1]:
+        if error_deg <= REACHED_DEG:
             return State.RESTING, "Its wheels are still, at its angle."
         return State.WAITING, "Its wheels are still, off its angle. Its own output says why."
 
