@@ -5,11 +5,13 @@ import math
 import numpy as np
 
 from calibration.lens.coverage import ZONES, visits, zones_of
-from calibration.lens.views import SAME_PLACE, Session, View
+from calibration.lens.views import Session, View
 
 # Of the frame's diagonal: 3 px at 1280x720, the tremor of a steady hand. More smears or shears the board.
 STILL = 0.002
 STILL_S = 0.4
+# Of the diagonal too: a board that has moved less adds little that is new.
+SAME_PLACE = 0.02
 WANTED_VIEWS, WANTED_IN_ZONE, WANTED_TILTED = 25, 2, 8
 # A board tilted by 25 degrees looks this much narrower one way than the other.
 TILTED = math.cos(math.radians(25))
@@ -63,7 +65,7 @@ class Coach:
         """What the camera sees now, for someone with no screen."""
         if view is None:
             return "no board in sight"
-        zone = ZONES[int(zones_of(self.session, view.pixels.mean(axis=0, keepdims=True))[0])]
+        zone = ZONES[int(zones_of(self.session, np.array([view.middle]))[0])]
         return f"board at the {zone}: {'move on' if self._is_known(view) else 'hold still'}"
 
 

@@ -15,6 +15,8 @@ from onboard.lens.syntax import Table, parse_tree
 SUFFIXES = (".xml", ".yml", ".yaml", ".json")
 # Far beyond any board, in any unit, and small enough to square.
 MAX_COORDINATE = 1e6
+# Ten times what anyone records. The fit's memory grows with their product.
+MAX_LISTED_VIEWS, MAX_CORNERS = 1000, 2500
 
 
 def read_corner_list(path: Path) -> Session:
@@ -29,6 +31,8 @@ def _session(tree: Table) -> Session:
     boards, pictures = _per_view(tree, "objectPoints", 3), _per_view(tree, "imagePoints", 2)
     if list(map(len, boards)) != list(map(len, pictures)):
         raise BadInput("objectPoints and imagePoints must list the same views and corners. Export it again.")
+    if len(boards) > MAX_LISTED_VIEWS or max(map(len, boards)) > MAX_CORNERS:
+        raise BadInput(f"over the limit of {MAX_LISTED_VIEWS} views of {MAX_CORNERS} corners. Export fewer.")
     session = Session(size_of(tree))
     for number, (board, pixels) in enumerate(zip(boards, pictures, strict=True)):
         if board[:, 2].any():

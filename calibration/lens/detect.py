@@ -1,5 +1,6 @@
 """Finding the board in one picture."""
 
+import math
 from collections.abc import Iterator
 
 import cv2
@@ -17,6 +18,8 @@ SEARCH_SIDE_PX = 1600
 MIN_CORNERS = 8
 # In squares, the standard deviation of a view's corners across their longest direction. Two rows have 0.5.
 MIN_SPREAD = 0.4
+# With less of a ChArUco board than this, the other markers may only be too small or too soft at this scale.
+MOST_CORNERS = 0.75
 
 Corners = tuple[Floats, Floats]  # (N, 2) cells of the board, and their pixels
 
@@ -28,15 +31,18 @@ class BoardFinder:
         self._layouts = list(_layouts(board)) if board.is_charuco else []
 
     def find(self, name: str, image: Image) -> View | None:
+        best: Corners | None = None
         for scale in self._scales(max(image.shape)):
             method = cv2.INTER_AREA if scale < 1 else cv2.INTER_CUBIC
             searched = np.asarray(cv2.resize(image, None, fx=scale, fy=scale, interpolation=method), np.uint8)
             found = self._charuco(searched) if self._layouts else self._chessboard(searched)
-            if found is not None:
-                cells, pixels = found
-                pixels = refine_corners(image, self._board, cells, (pixels + 0.5) / scale - 0.5)
-                return View(name, cells * self._board.square_m, pixels)
-        return None
+            if found is not None and (best is None or len(found[0]) > len(best[0])):
+                best = found[0], (found[1] + 0.5) / scale - 0.5
+                if len(best[0]) >= MOST_CORNERS * math.prod(self._board.corners):
+                    break
+        if best is None:
+            return None
+        return View(name, best[0] * self._board.square_m, refine_corners(image, self._board, *best))
 
     def _scales(self, side_px: int) -> list[float]:
         first = min(1.0, SEARCH_SIDE_PX / side_px)

@@ -11,17 +11,20 @@ from calibration.board import Board
 from calibration.lens.corner_list import SUFFIXES, read_corner_list
 from calibration.lens.detect import BoardFinder
 from calibration.lens.screen import MIN_VIEWS
-from calibration.lens.views import SAME_PLACE, Rejection, Session, View
+from calibration.lens.views import Rejection, Session, View
 from onboard.cameras.camera import Image
 from onboard.cameras.images import frames_in, video_at
 from onboard.errors import BadInput
 
-# Photographs whose corners lie this near are one picture saved twice, or taken twice from a tripod.
-DUPLICATE_PX = 1.0
+# Photographs whose corners lie this near are one picture saved twice. Two taken by hand differ by more.
+DUPLICATE_PX = 0.25
+# Of the diagonal. A video's frames that are nearer share their errors, and would flatter the grade.
+VIDEO_DUPLICATE = 0.005
 # A hand moves a board to a new place no faster than this.
 VIDEO_VIEWS_HZ = 4.0
-# The mean change in grey level between two frames that are different pictures.
-CUT_LEVELS = 8.0
+# A mean change of this many grey levels ends a stretch, so that a video made from photographs gives them
+# all. A shaky camera does the same on every frame, hence the cap.
+CUT_LEVELS, MAX_CUTS = 3.0, 60
 # Past this many views the error that remains is not of the kind that averages out.
 MAX_VIEWS = 200
 
@@ -32,8 +35,8 @@ def gather(path: Path, board: Board | None) -> Session:
     if board is None:
         raise BadInput("--board is missing. Name the printed board, such as --board chessboard:9x6:25.")
     if video := video_at(path):
-        session = _search(path, _spaced(video.images(), video.rate_hz), None, board)
-        return _distinct(session, SAME_PLACE * float(np.hypot(*session.size)))
+        session = _search(path, _stillest(video.images(), video.rate_hz), None, board)
+        return _distinct(session, VIDEO_DUPLICATE * float(np.hypot(*session.size)))
     if not path.is_dir():
         raise BadInput(f"{path}: this is not a folder or a video. Name the folder that holds the pictures.")
     damaged: list[Rejection] = []
@@ -48,17 +51,25 @@ def _skipped(folder: Path, message: str) -> Rejection:
     return Rejection(name, reason)
 
 
-def _spaced(images: Iterator[Image], rate_hz: float) -> Iterator[tuple[str, Image]]:
-    """A few frames each second, and every frame after a cut, as in a video made from photographs."""
-    stride = round(rate_hz / VIDEO_VIEWS_HZ) if VIDEO_VIEWS_HZ < rate_hz < 1000 else 1
-    last, before = 0, None
+def _stillest(images: Iterator[Image], rate_hz: float) -> Iterator[tuple[str, Image]]:
+    """From each short stretch of a video, the frame that differs least from the one before it."""
+    length = round(rate_hz / VIDEO_VIEWS_HZ) if VIDEO_VIEWS_HZ < rate_hz < 1000 else 1
+    best: tuple[float, str, Image] | None = None
+    start, cuts, before = 0, 0, None
     for number, image in enumerate(images):
         small = image[::8, ::8].astype(np.int16)
-        is_cut = before is None or before.shape != small.shape or np.abs(small - before).mean() > CUT_LEVELS
-        if is_cut or number - last >= stride:
-            last = number
-            yield f"frame {number}", image
+        change = (
+            np.abs(small - before).mean() if before is not None and before.shape == small.shape else np.inf
+        )
+        is_cut = change > CUT_LEVELS and cuts < MAX_CUTS
+        if best and (is_cut or number - start >= length):
+            yield best[1:]
+            best, start, cuts = None, number, cuts + is_cut
+        if best is None or change < best[0]:
+            best = float(change), f"frame {number}", image
         before = small
+    if best:
+        yield best[1:]
 
 
 def _search(path: Path, pictures: Iterable[tuple[str, Image]], total: int | None, board: Board) -> Session:

@@ -11,7 +11,6 @@ import numpy as np
 from calibration.lens import drawings
 from calibration.lens.result import Calibration
 from onboard.files import write_atomically
-from onboard.lens.describe import field_of_view_deg
 
 
 def write_report(result: Calibration, path: Path) -> None:
@@ -39,9 +38,10 @@ def _as_code(match: re.Match[str]) -> str:
 
 def _facts(result: Calibration) -> dict[str, str]:
     lens, used = result.lens, len(result.screened.views)
+    reach_deg = np.degrees(np.arccos(np.nanmin(lens.rays(lens.covered_px)[:, 2])))
     return {
-        "Lens": f"{lens.model}, {lens.size[0]}x{lens.size[1]}",
-        "Field of view": "{:.0f}&deg; by {:.0f}&deg;".format(*field_of_view_deg(lens)),
+        f"Lens, {lens.size[0]}x{lens.size[1]}": lens.model,
+        "Furthest corner": f"{reach_deg:.0f}&deg; off axis",
         "Views used": f"{used} of {used + len(result.screened.rejections)}",
         "RMS miss": f"{result.choice.chosen.rms_px:.3f} px",
         "Corners left out": f"{result.outlier_share:.1%}",

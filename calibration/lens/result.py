@@ -21,7 +21,7 @@ from onboard.lens.model import Lens
 # lens costs a ring about 0.1 degrees, and a usable one at most the half degree to which it settles.
 GOOD_DEG, USABLE_DEG = 0.3, 1.5
 # Shares of the picture. Neighbors stand toward its edges, where a lens known only in the middle is a guess.
-GOOD_COVERAGE, USABLE_COVERAGE = 0.5, 0.2
+GOOD_COVERAGE, USABLE_COVERAGE = 0.5, 0.3
 # The error falls with the root of the count, so past this, better views gain more than further ones.
 ENOUGH_VIEWS = 20
 # Only a tilted board tells a long lens from a near board.
@@ -129,8 +129,6 @@ def calibrate(session: Session) -> Calibration:
             "these views do not fix a lens: the best fit is no possible camera. Check --board, and take "
             "views all over the frame, with the board tilted by 30 to 45 degrees in different ways."
         ) from error
-    grid = frame_grid(session.size)
-    covered = inside(hull, grid)
-    return Calibration(
-        lens, session, screened, choice, graded, float(covered.sum() / (covered | session.lit()).sum())
-    )
+    covered = inside(hull, frame_grid(session.size))
+    picture = (covered | session.lit()).sum() if lens.model == "fisheye" else len(covered)
+    return Calibration(lens, session, screened, choice, graded, float(covered.sum() / picture))

@@ -1,7 +1,9 @@
 """What a calibration is made from: the board's corners as each picture showed them."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import cv2
 import numpy as np
@@ -9,13 +11,11 @@ from numpy.typing import NDArray
 
 from onboard.cameras.camera import Image
 from onboard.geometry import Floats
-from onboard.lens.describe import STEPS
+from onboard.lens.describe import STEPS, frame_grid
 from onboard.lens.model import Sensor
 
 # Of the brightest spot. Stray light outside a fisheye's circle stays under this.
 DARK = 0.15
-# Of the frame's diagonal. Frames of a video nearer than this share their errors, and would flatter the grade.
-SAME_PLACE = 0.02
 
 Mask = NDArray[np.bool_]
 
@@ -25,6 +25,10 @@ class View:
     name: str
     board: Floats  # (N, 2) corners on the board, in any one unit
     pixels: Floats  # (N, 2)
+
+    @cached_property
+    def middle(self) -> list[float]:
+        return list(map(float, self.pixels.mean(axis=0)))
 
     def distance_px(self, other: "View") -> float:
         """How far the board moved: the gap from most corners here to the nearest corner there.
@@ -36,9 +40,8 @@ class View:
         return float(np.quantile(gaps, 0.9))
 
     def twin_among(self, others: Iterable["View"], apart_px: float) -> "View | None":
-        middle = self.pixels.mean(axis=0)
         # A board that slid along by one square lands on its own corners, so its middle is compared too.
-        near = (other for other in others if np.linalg.norm(other.pixels.mean(axis=0) - middle) < apart_px)
+        near = (other for other in others if math.dist(other.middle, self.middle) < apart_px)
         return next((other for other in near if self.distance_px(other) < apart_px), None)
 
 
@@ -66,4 +69,7 @@ class Session:
         """Which points of `frame_grid` hold picture. A fisheye's circle leaves the rest black."""
         if self.brightest is None:
             return np.ones(STEPS * STEPS, dtype=np.bool_)
-        return np.asarray(self.brightest.ravel() >= DARK * self.brightest.max())
+        radii = np.linalg.norm(frame_grid(self.size) - (np.array(self.size) - 1) / 2, axis=1)
+        # Dark furniture is picture too, so only a circle is drawn, and none smaller than the frame's height.
+        bright = radii[self.brightest.ravel() >= DARK * self.brightest.max()]
+        return np.asarray(radii <= max(bright.max(), min(self.size) / 2))

@@ -156,7 +156,7 @@ def _basalt(tree: Table) -> Lens:
     if not (isinstance(cameras, list) and isinstance(sizes, list) and cameras and sizes):
         raise BadInput("intrinsics and resolution must each list the cameras. Export the file again.")
     camera = as_table("intrinsics", cameras[0])
-    name = name_at(camera, "camera_type")
+    name = name_at(camera, need(camera, "camera_type")[0])
     if name.casefold() not in BASALT_TERMS:
         raise _unsupported(name)
     named = table_at(camera, "intrinsics")

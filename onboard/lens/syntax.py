@@ -33,11 +33,12 @@ class Table:
 
     def __init__(self, pairs: Iterable[tuple[str, Tree]]) -> None:
         self.pairs = list(pairs)
+        self._keys = [plain(key) for key, _ in self.pairs]
 
     def find(self, *names: str) -> "tuple[str, Tree] | None":
         """The first of these keys that is present, as the file spells it, and its value."""
         for name in map(plain, names):
-            found = [pair for pair in self.pairs if plain(pair[0]) == name]
+            found = [pair for pair, key in zip(self.pairs, self._keys, strict=True) if key == name]
             if any(value != found[0][1] for _, value in found[1:]):
                 raise BadInput(f"{found[0][0]} is given twice, with different values. Remove one.")
             if found:
@@ -53,6 +54,10 @@ def plain(name: str) -> str:
 
 
 def parse_tree(text: str) -> Table:
+    if not text or text.isspace():
+        raise BadInput("the file is empty. Copy or export it again.")
+    # OpenCV writes such comments into its JSON.
+    text = re.sub(r"(?m)^[ \t]*+//.*", "", text)
     start = re.match(r"(?:\s++|#[^\n]*+)*+(.?)", text)
     opening = start[1] if start else ""
     if opening == "<":
@@ -179,6 +184,7 @@ def _height(tree: Tree) -> int:
 
 
 def _yaml(text: str) -> Tree:
+    fix = "Indent with spaces, not tabs." if "\n\t" in text else "Mend it or export it again."
     # OpenCV opens with "%YAML:1.0", which is not YAML; editors indent with tabs and no-break spaces.
     text = re.sub(r"(?im)^[ \t]*%YAML.*", "", text).replace("\xa0", " ").expandtabs(4)
     text = re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", " ", text)
@@ -187,9 +193,7 @@ def _yaml(text: str) -> Tree:
         return _YamlReader(yaml.parse(text, Loader=loader)).first_document()
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
-        raise BadInput(
-            f"line {line}: not valid YAML ({error.problem}). Mend it or export it again."
-        ) from None
+        raise BadInput(f"line {line}: not valid YAML ({error.problem}). {fix}") from None
     except (yaml.YAMLError, UnicodeError):
         raise BadInput("this is not text that a calibration tool writes. Check the path.") from None
 

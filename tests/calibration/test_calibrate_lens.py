@@ -1,0 +1,185 @@
+"""`ringform calibrate lens` on folders, videos and corner lists."""
+
+import json
+import shutil
+from contextlib import suppress
+
+import cv2
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from calibration.board import parse_board
+from calibration.lens.corner_list import read_corner_list
+from calibration.lens.detect import BoardFinder
+from onboard.errors import BadInput
+from onboard.lens.load import read_lens
+from tests.browser import browser_page
+from tests.calibration import board_scenes as scenes
+from tests.helpers import cli
+
+SMALL = scenes.TrueLens(160, (800, 600))
+slow = pytest.mark.slow
+
+
+def calibrated(source, tmp_path, spec=scenes.CHESSBOARD):
+    result = cli("calibrate", "lens", source, "--board", spec, "--out", tmp_path / "lens.yaml", "--json")
+    assert result.exit_code in (0, 1), result.stderr
+    facts = json.loads(result.stdout)
+    assert result.exit_code == (facts["verdict"] == "poor")
+    return facts, read_lens(tmp_path / "lens.yaml")
+
+
+@pytest.fixture(scope="module")
+def photos():
+    return scenes.pictures(SMALL, seed=1, count=10)
+
+
+def test_a_folder_as_people_bring_it(photos, tmp_path):
+    folder = scenes.write_pictures(tmp_path / "Fotos ü", photos)
+    cv2.imwrite(str(folder / "view3 <b>copy.PNG"), photos[3])
+    cv2.imwrite(str(folder / "a thumbnail.jpg"), cv2.resize(photos[0], (600, 450)))
+    cv2.imwrite(str(folder / "wall.png"), np.full((600, 800), 90, np.uint8))
+    (folder / "cut.jpg").write_bytes((folder / "view0.jpg").read_bytes()[:3000])
+    (folder / "notes.txt").write_text("taken on Monday")
+    (tmp_path / "lens.yaml").write_text("the old one")
+
+    facts, lens = calibrated(folder, tmp_path)
+
+    reasons = {each["name"]: each["reason"] for each in facts["rejected"]}
+    assert reasons.pop("cut.jpg")
+    assert reasons == {
+        "view3 <b>copy.PNG": "duplicate of view3.jpg",
+        "a thumbnail.jpg": "600x450, but most pictures are 800x600",
+        "wall.png": "no board found",
+    }
+    assert (facts["model"], facts["views_used"]) == ("fisheye", 10)
+    assert scenes.worst_angle_error_deg(lens, SMALL) < min(0.1, facts["angle_error_deg"])
+    assert (tmp_path / "lens.yaml.1").read_text() == "the old one"
+    with browser_page(width=400) as page:
+        page.goto((tmp_path / "lens.report.html").as_uri())
+        assert f"{facts['angle_error_deg']:.2f} degrees" in page.inner_text("h1")
+        assert page.locator("svg").count() == 4
+        assert "view3 <b>copy.PNG" in page.inner_text("main")
+        assert page.evaluate("document.documentElement.scrollWidth") <= 400
+
+
+@pytest.mark.parametrize("held", [1, 12])
+def test_a_video_gives_each_place_of_the_board_once(photos, held, tmp_path):
+    video = cv2.VideoWriter(str(tmp_path / "board.avi"), cv2.VideoWriter.fourcc(*"MJPG"), 30, SMALL.size)
+    for photo in photos[:6]:
+        for _ in range(held):
+            video.write(cv2.cvtColor(photo, cv2.COLOR_GRAY2BGR))
+    video.release()
+    facts, lens = calibrated(tmp_path / "board.avi", tmp_path)
+    assert facts["views_used"] == 6
+    assert scenes.worst_angle_error_deg(lens, SMALL) < facts["angle_error_deg"]
+
+
+@pytest.mark.parametrize(
+    ("spec", "legacy"), [(scenes.CHESSBOARD, False), (scenes.CHARUCO, False), (scenes.CHARUCO, True)]
+)
+def test_corners_are_found_to_a_twentieth_of_a_pixel_in_either_layout(spec, legacy):
+    random, truth = np.random.default_rng(2), scenes.TrueLens(62, (800, 600))
+    (pose,) = scenes.poses(truth, 1, random, spec=spec)
+    view = BoardFinder(parse_board(spec)).find("", scenes.picture(truth, pose, random, spec, legacy))
+    misses = np.linalg.norm(view.pixels[:, None] - scenes.true_corners(truth, pose, spec), axis=2).min(axis=1)
+    assert len(misses) >= 40
+    assert np.median(misses) < 0.05
+
+
+def test_counting_squares_for_corners_is_refused_with_the_right_spec(photos, tmp_path):
+    folder = scenes.write_pictures(tmp_path / "photos", photos[:1])
+    result = cli(
+        "calibrate", "lens", folder, "--board", "chessboard:10x7:25", "--out", tmp_path / "lens.yaml"
+    )
+    assert result.exit_code == 2
+    assert "try --board chessboard:9x6:25" in result.stderr
+    assert not (tmp_path / "lens.yaml").exists()
+
+
+@pytest.mark.parametrize(
+    ("source", "more", "cause"),
+    [
+        ("absent", [], "absent"),
+        ("photos", [], "only 2 usable views"),
+        ("photos/view0.jpg", [], "not a folder or a video"),
+        ("photos", ["--out", "photos"], "must name a file"),
+        ("photos", ["--out", "photos/view0.jpg/lens.yaml"], "cannot write"),
+        ("photos", ["--size", "640x480"], "live camera"),
+    ],
+)
+def test_bad_input_is_refused(photos, source, more, cause, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scenes.write_pictures(tmp_path / "photos", photos[:2])
+    result = cli("calibrate", "lens", source, "--board", scenes.CHESSBOARD, "--out", "lens.yaml", *more)
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert cause in result.stderr
+
+
+def corner_list(session):
+    boards = [np.c_[view.board, np.zeros(54)].tolist() for view in session.views]
+    pixels = [view.pixels.round(3).tolist() for view in session.views]
+    return json.dumps({"objectPoints": boards, "imagePoints": pixels, "imageSize": session.size})
+
+
+def test_a_poor_grade_exits_1_and_still_writes_the_lens(tmp_path):
+    session = scenes.corner_session(scenes.TrueLens(62), seed=1, count=8, spread=0.1, tilt_deg=2)
+    (tmp_path / "corners.json").write_text(corner_list(session))
+    facts, lens = calibrated(tmp_path / "corners.json", tmp_path)
+    assert facts["verdict"] == "poor"
+    assert lens.angle_error_deg > 1.5
+
+
+@given(st.floats(0, 1), st.integers(0, 40), st.text('0123456789e-.,[]{}": ', max_size=5))
+def test_a_damaged_corner_list_gives_views_or_a_refusal(tmp_path_factory, where, lost, added):
+    text, path = (
+        corner_list(scenes.corner_session(SMALL, 0, count=2)),
+        tmp_path_factory.getbasetemp() / "c.json",
+    )
+    at = int(where * len(text))
+    path.write_text(text[:at] + added + text[at + lost :])
+    with suppress(BadInput):
+        assert all(view.board.shape == view.pixels.shape for view in read_corner_list(path).views)
+
+
+def test_real_corners_past_90_degrees_fit(data, tmp_path):
+    facts, lens = calibrated(data / "boards/opencv_omnidir/omni_calib_data.xml", tmp_path)
+    assert (facts["model"], facts["views_used"]) == ("fisheye", 15)
+    assert facts["rms_px"] < 0.9
+    assert facts["outliers"] < 0.03 * 810
+    assert np.degrees(np.arccos(lens.rays(lens.covered_px)[:, 2].min())) == pytest.approx(102, abs=3)
+
+
+@pytest.mark.parametrize(
+    ("name", "folder", "spec"),
+    [
+        ("ocam_fish2", "ocam_fish2/*", "chessboard:8x6:117"),
+        ("photon_charuco/current", "photon_charuco/current/*", "charuco:8x8:25.4:19.05:4X4_1000"),
+        pytest.param("opencv_stereo/left", "opencv_stereo/left*", "chessboard:9x6:25", marks=slow),
+        pytest.param("opencv_stereo/right", "opencv_stereo/right*", "chessboard:9x6:25", marks=slow),
+        pytest.param("photon_picam_chess", "photon_picam_chess/*", "chessboard:7x7:25.4", marks=slow),
+    ],
+)
+def test_real_photographs_fit_as_well_as_opencv_with_hints(data, name, folder, spec, tmp_path):
+    baseline = json.loads((data / "boards/baselines.json").read_text())["sets"][name]["baseline"]
+    (tmp_path / "photos").mkdir()
+    for path in (data / "boards").glob(folder):
+        shutil.copyfile(path, tmp_path / "photos" / path.name)
+    facts, lens = calibrated(tmp_path / "photos", tmp_path, spec)
+    assert facts["model"] == ("pinhole" if baseline["model"] == "opencv5" else "fisheye")
+    assert facts["rms_px"] <= 1.05 * baseline["rms_px"]
+    assert facts["views_used"] >= 0.85 * baseline["n_used"]
+    assert facts["outliers"] < 0.03 * facts["corners_used"]
+    assert lens.fx == pytest.approx(baseline["fx"], rel=0.015)
+
+
+@slow
+@pytest.mark.parametrize("spec", [scenes.CHESSBOARD, scenes.CHARUCO])
+@pytest.mark.parametrize("fov_deg", [62, 120, 160, 200])
+def test_rendered_boards_give_angles_to_a_tenth_of_a_degree(fov_deg, spec, tmp_path):
+    truth = scenes.TrueLens(fov_deg)
+    folder = scenes.write_pictures(tmp_path / "photos", scenes.pictures(truth, fov_deg, spec=spec))
+    _, lens = calibrated(folder, tmp_path, spec)
+    assert scenes.worst_angle_error_deg(lens, truth) < 0.1
