@@ -1,4 +1,4 @@
-"""Flight logs as the simulator's report. Logs hold measured angles, and no positions."""
+"""Flight logs as the simulator's report. Its angles are the robots' own measure, and its paths estimates."""
 
 import dataclasses
 import math
@@ -7,6 +7,7 @@ from pathlib import Path
 
 import cv2
 import numpy as np
+from numpy.typing import NDArray
 
 from onboard.control.messages import State
 from onboard.errors import BadInput
@@ -18,6 +19,7 @@ from onboard.remote.status import LATE_S
 from onboard.ring.load import parse_ring
 from onboard.ring.ring import Ring
 from ringform.logs.export import write_csv
+from ringform.logs.paths import estimate_poses
 from ringform.logs.reader import FlightLog
 from ringform.logs.runs import Run, newest_experiment
 from sim.grading import REACHED_DEG
@@ -49,11 +51,14 @@ def _record(runs: list[Run], notes: list[str]) -> Record:
     rate_hz = max(run.robot.control.rate_hz for run in runs)
     times_s = np.linspace(0, end_s, min(round(end_s * rate_hz) + 1, MAX_SAMPLES // len(ring.robots)))
     angles_deg = np.full((len(times_s), len(ring.robots)), np.nan)
+    vectors = np.full((*angles_deg.shape, 3), np.nan, dtype=np.complex128)
     changes = []
     newest = {run.robot.number: run for run in runs}
     for run in runs:
         number = run.robot.number
-        _sample(run, times_s, angles_deg[:, number - 1])
+        samples, ticks = _last_ticks(run, times_s)
+        angles_deg[samples, number - 1] = np.asarray(run.angles_deg)[ticks]
+        vectors[samples, number - 1] = np.asarray(run.vectors).view(np.complex64).reshape(-1, 3)[ticks]
         changes += [Change(at_s + run.ahead_s, number, state, why) for at_s, state, why in run.changes]
         if newest[number] is not run:
             changes.append(
@@ -62,6 +67,10 @@ def _record(runs: list[Run], notes: list[str]) -> Record:
         notes += [f"{log.path.name}: {'; '.join(log.damage)}." for log in run.logs if log.damage]
     if absent := [str(robot.number) for robot in ring.robots if robot.number not in newest]:
         notes.append(f"Robots without a log: {', '.join(absent)}.")
+    poses = estimate_poses(end_s / max(1, len(times_s) - 1), *np.moveaxis(vectors, 2, 0))
+    drawn = bool(np.isfinite(poses).any())
+    if drawn:
+        notes.append("The paths are estimates: the shape is measured, and its drift comes from the commands.")
     errors_deg = {number: abs(run.last_angle_deg - run.robot.angle_deg) for number, run in newest.items()}
     late_s = np.concatenate([run.late_s for run in runs])
     figures: dict[str, float | str] = {
@@ -73,7 +82,15 @@ def _record(runs: list[Run], notes: list[str]) -> Record:
     }
     verdict = _verdict(errors_deg, newest, notes)
     return Record(
-        ring, "flight logs", verdict, times_s, angles_deg, None, tuple(changes), _snapshots(runs), figures
+        ring,
+        "flight logs",
+        verdict,
+        times_s,
+        angles_deg,
+        poses if drawn else None,
+        tuple(changes),
+        _snapshots(runs),
+        figures,
     )
 
 
@@ -87,16 +104,18 @@ def _ring(runs: list[Run]) -> Ring:
                 "Name the logs of one ring."
             )
     header = first.logs[0].header
-    ring = parse_ring(header.ring, Path(header.ring_name), {"formation.angles_deg": list(angles_deg)})
+    ring = parse_ring(
+        header.ring, Path(header.ring_name), {"formation.angles_deg": list(angles_deg), "sim": {}}
+    )
     return dataclasses.replace(ring, formation=first.robot.formation)
 
 
-def _sample(run: Run, times_s: Floats, angles_deg: Floats) -> None:
-    """Fill in `angles_deg` from the run's last tick at each time."""
-    own_s = np.array(run.times_s) + run.ahead_s
-    at = np.searchsorted(own_s, times_s + 1e-6) - 1
-    known = (at >= 0) & (times_s - own_s[at] < STALE_S)
-    angles_deg[known] = np.array(run.angles_deg)[at[known]]
+def _last_ticks(run: Run, times_s: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Which of `times_s` the run covers, and its last tick at each."""
+    own_s = np.asarray(run.times_s) + run.ahead_s
+    ticks = np.searchsorted(own_s, times_s + 1e-6) - 1
+    samples = np.flatnonzero((ticks >= 0) & (times_s - own_s[ticks] < STALE_S))
+    return samples, ticks[samples]
 
 
 def _verdict(errors_deg: dict[int, float], newest: dict[int, Run], notes: list[str]) -> Verdict:

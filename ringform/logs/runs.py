@@ -1,5 +1,6 @@
 """Which of many logs belong to one experiment, and how their clocks line up."""
 
+import cmath
 import math
 from array import array
 from collections.abc import Iterator, Sequence
@@ -10,7 +11,8 @@ from onboard.log.folder import place_of
 from onboard.log.messages import Clock
 from ringform.logs.reader import FlightLog, Moment
 
-MAX_TICKS = 20_000_000  # in one report: ten robots for 18 hours, held in about 1 GB
+MAX_TICKS = 10_000_000  # in one report: ten robots for nine hours, held in about 500 MB
+MAX_SIZE = 1e4  # of any bearing or range; past this it is damaged
 MAX_TIME_S = 1e10  # of any clock; past this a tick is damaged
 
 
@@ -21,6 +23,7 @@ class Run:
         self.logs = sorted(logs, key=lambda log: next(iter(log)).sequence)
         self.robot = logs[0].robot
         self.times_s, self.angles_deg, self.late_s = array("d"), array("d"), array("d")
+        self.vectors = array("f")  # x and y of the previous neighbor, the next, and the commanded velocity
         self.changes: list[tuple[float, State, str]] = []
         self.clock: Clock = "robot"
         self.ahead_s = 0.0
@@ -57,6 +60,12 @@ class Run:
         angle_deg = math.nan if command.angle_rad is None else math.degrees(command.angle_rad)
         self.times_s.append(inputs.now_s)
         self.angles_deg.append(angle_deg if 0 <= angle_deg <= 360 else math.nan)
+        for neighbor in (command.previous, command.next):
+            place = complex(math.nan)
+            if neighbor and abs(neighbor.bearing_rad) + abs(neighbor.range_m) < MAX_SIZE:
+                place = cmath.rect(neighbor.range_m, neighbor.bearing_rad)
+            self.vectors.extend((place.real, place.imag))
+        self.vectors.extend((command.twist.forward_mps, command.twist.left_mps))
         self.late_s.append(moment.tick.timing.late_s)
         if not self.changes or self.changes[-1][1:] != (command.state, command.reason):
             self.changes.append((inputs.now_s, command.state, command.reason))

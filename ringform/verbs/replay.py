@@ -5,7 +5,7 @@ import click
 
 from onboard.errors import BadInput
 from ringform.fleet.text import printable
-from ringform.options import PATH, json_option
+from ringform.options import PATH, json_option, set_option
 
 if TYPE_CHECKING:
     from ringform.logs.replay import Outcome
@@ -13,9 +13,7 @@ if TYPE_CHECKING:
 
 @click.command()
 @click.argument("paths", metavar="LOG...", type=PATH, nargs=-1, required=True)
-@click.option(
-    "--set", "settings", metavar="KEY=VALUE", multiple=True, help="Try another value of a ring-file key."
-)
+@set_option
 @click.option("--repair", "copy", metavar="FILE", type=PATH, help="Write all that is whole to this new file.")
 @json_option
 def command(paths: tuple[Path, ...], settings: tuple[str, ...], copy: Path | None, as_json: bool) -> None:

@@ -4,12 +4,13 @@ import shutil
 import time
 from xml.etree import ElementTree
 
+import numpy as np
 import pytest
 
 from firmware_bridge.motors import STOP
 from onboard.control.messages import Command, State, Wish
 from onboard.tick import Tick
-from tests.helpers import cli, make_ring
+from tests.helpers import cli, make_ring, write_ring
 from tests.logs.flights import Flight, inputs_at, only_log
 
 
@@ -117,3 +118,20 @@ def test_text_from_a_log_stays_text(tmp_path):
     page = (tmp_path / "out/report.html").read_text()
     assert "<img src=" not in page and "&lt;img src=x" in page
     assert "\x1b" not in told + cli("replay", tmp_path).stdout
+
+
+def test_a_simulations_logs_replay_and_give_back_its_true_paths(tmp_path, monkeypatch):
+    ring = write_ring(tmp_path, [108] * 5, "[sim]\nduration_s = 5\nscatter = 0.15")
+    cli("sim", ring, "--level", "robot", "--out", tmp_path / "sim", "--log-dir", tmp_path / "logs")
+    assert cli("replay", tmp_path / "logs").stdout.count("150 ticks, 5.0 s: every command matches") == 5
+    records = []
+    monkeypatch.setattr("ringform.logs.report.write_report", lambda record, _: records.append(record))
+    cli("report", tmp_path / "logs", "--out", tmp_path / "sim")
+    truth = np.loadtxt(tmp_path / "sim/trajectory.csv", delimiter=",", skiprows=1).reshape(-1, 5, 5)[2:-1]
+    drawn = records[0].poses[np.searchsorted(records[0].times_s, truth[:, 0, 0] - 1e-6)]
+    true, estimated = (poses[..., 0] + 1j * poses[..., 1] for poses in (truth[..., 2:], drawn))
+    true -= true[0].mean()
+    turn = np.exp(1j * np.angle(np.vdot(estimated[0], true[0])))
+    assert np.abs(true[-1] - true[0]).max() > 0.08
+    assert np.abs(estimated * turn - true).max() < 0.02
+    assert np.abs(np.angle(np.exp(1j * (drawn[-1, :, 2] - np.radians(truth[-1, :, 4]))) * turn)).max() < 0.03
