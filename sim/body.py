@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from onboard.geometry import Mount, rotation
 from onboard.lens.model import Lens
 from onboard.ring.ring import Robot
-from onboard.ring.tables import Sim, Tags
+from onboard.ring.tables import CameraError, Sim, Tags
 
 
 @dataclass(frozen=True)
@@ -29,12 +29,19 @@ def build_body(robot: Robot, lenses: tuple[Lens, ...], errors: Sim) -> Body:
         offset_m=robot.tags.offset_m * scale,
         height_m=robot.tags.height_m + errors.tower_height_error_m,
     )
+    own = camera_errors(errors, len(lenses))
     mounts = tuple(
         Mount(
-            mount.position_m + np.array(errors.mount_error_m),
-            rotation(errors.mount_error_deg) @ mount.rotation,
+            mount.position_m + np.array(error.mount_error_m), rotation(error.mount_error_deg) @ mount.rotation
         )
-        for mount in map(Mount.of, robot.cameras)
+        for mount, error in zip(map(Mount.of, robot.cameras), own, strict=True)
     )
-    true_lenses = tuple(lens.with_focal_scale(1 + errors.focal_error) for lens in lenses)
+    true_lenses = tuple(
+        lens.with_focal_scale(1 + error.focal_error) for lens, error in zip(lenses, own, strict=True)
+    )
     return Body(robot.number, robot.drive.radius_m, tags, true_lenses, mounts)
+
+
+def camera_errors(errors: Sim, cameras: int) -> tuple[CameraError, ...]:
+    usual = CameraError(errors.focal_error, errors.mount_error_deg, errors.mount_error_m)
+    return (errors.camera_errors + (usual,) * cameras)[:cameras]

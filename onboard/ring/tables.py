@@ -59,6 +59,12 @@ class Event(Struct, frozen=True):
     share: Share = 0.5
 
 
+class CameraError(Struct, frozen=True):
+    focal_error: Error = 0.0
+    mount_error_deg: tuple[Turn, Turn, Turn] = (0.0, 0.0, 0.0)
+    mount_error_m: tuple[Offset, Offset, Offset] = (0.0, 0.0, 0.0)
+
+
 class Sim(Struct, frozen=True):
     """The simulated world. The controller never reads this table."""
 
@@ -74,6 +80,8 @@ class Sim(Struct, frozen=True):
     focal_error: Error = 0.0
     mount_error_deg: tuple[Turn, Turn, Turn] = (0.0, 0.0, 0.0)
     mount_error_m: tuple[Offset, Offset, Offset] = (0.0, 0.0, 0.0)
+    # An entry replaces the three values above for the camera in its place.
+    camera_errors: Annotated[tuple[CameraError, ...], Meta(max_length=MAX_CAMERAS)] = ()
     tower_size_error: Error = 0.0
     tower_height_error_m: Offset = 0.0
     wheel_error: Error = 0.0
