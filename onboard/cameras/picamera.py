@@ -5,6 +5,7 @@ import threading
 import time
 
 from onboard.cameras.camera import Frame
+from onboard.cameras.picamera_modes import CameraAbsent
 from onboard.cameras.picamera_stream import load_picamera2, open_stream
 from onboard.cameras.settings import CameraSettings
 from onboard.errors import BadInput
@@ -44,19 +45,19 @@ class PiCamera:
         self._frame: Frame | None = None
         self._problem = f"{settings.source} is starting"
         self._alive_s = time.monotonic()
-        self._gave_up = False
+        self._end: Exception | None = None
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._work, name=settings.source, daemon=True)
         self._thread.start()
 
     def read(self, timeout_s: float) -> Frame | None:
-        """Raises CameraLost once the reopenings are used up."""
+        """Raises BadInput if settings or lens do not fit the camera, and CameraLost on giving up."""
         with self._changed:
-            self._changed.wait_for(lambda: self._frame is not None or self._gave_up, timeout_s)
+            self._changed.wait_for(lambda: self._frame is not None or self._end is not None, timeout_s)
             frame, self._frame = self._frame, None
         if frame is None and not self._closing.is_set():
-            if self._gave_up:
-                raise CameraLost(self._problem)
+            if self._end is not None:
+                raise self._end
             if time.monotonic() - self._alive_s > HUNG_S:
                 raise CameraLost(f"{self._settings.source}: libcamera hangs. If it recurs, reboot the Pi.")
         return frame
@@ -77,12 +78,13 @@ class PiCamera:
                 return
             except Exception as error:  # libcamera's bindings raise many kinds; each is named and retried
                 self._fail(error)
+                if isinstance(error, BadInput) and self.sensor is None:
+                    self._give_up(BadInput(self._problem))
+                    return
             if self._alive_s - opened_s > HEALTHY_S:
                 failures = 0
             if failures == len(REOPEN_PAUSES_S):
-                with self._changed:
-                    self._gave_up = True
-                    self._changed.notify_all()
+                self._give_up(CameraLost(self._problem))
                 return
             self._closing.wait(REOPEN_PAUSES_S[failures])
             failures += 1
@@ -106,10 +108,15 @@ class PiCamera:
                     self._alive_s = time.monotonic()
                     self._changed.notify_all()
 
+    def _give_up(self, error: Exception) -> None:
+        with self._changed:
+            self._end = error
+            self._changed.notify_all()
+
     def _fail(self, error: Exception) -> None:
         if isinstance(error, TimeoutError):
             cause = "no frames are coming. Power off and seat the ribbon at both ends."
-        elif isinstance(error, BadInput):
+        elif isinstance(error, BadInput | CameraAbsent):
             cause = str(error)
         else:
             cause = (

@@ -17,6 +17,10 @@ DEFAULT_FOCUS_DIOPTRES = 1.0
 AF_MANUAL = 0  # libcamera's AfModeManual
 
 
+class CameraAbsent(Exception):
+    """Unlike bad settings, this may mend by itself."""
+
+
 @dataclass(frozen=True)
 class Mode:
     size: Size
@@ -41,7 +45,7 @@ def modes_of(sensor_modes: Sequence[Mapping[str, Any]]) -> list[Mode]:
 def choose_camera(cameras: Sequence[Mapping[str, Any]], wanted: str) -> int:
     """The index that `wanted` means: an index itself, or else a whole Id, part of one, or a model."""
     if not cameras:
-        raise BadInput(
+        raise CameraAbsent(
             "libcamera finds no camera. Power off, seat the ribbon at both ends, "
             "then check with `rpicam-hello --list-cameras`."
         )
@@ -53,12 +57,11 @@ def choose_camera(cameras: Sequence[Mapping[str, Any]], wanted: str) -> int:
             for index, camera in enumerate(cameras)
             if wanted.casefold() in f"{camera['Id']} {camera.get('Model', '')}".casefold()
         ]
-    if len(found) != 1:
-        ids = ", ".join(f'"picamera:{camera["Id"]}"' for camera in cameras)
-        raise BadInput(
-            f'{len(found) or "no"} cameras match "picamera:{wanted}". '
-            f"Check the ribbon, or set the source to one of: {ids}."
-        )
+    ids = ", ".join(f'"picamera:{camera["Id"]}"' for camera in cameras)
+    if not found:
+        raise CameraAbsent(f"there is no such camera. Check its ribbon, or set the source to one of: {ids}.")
+    if len(found) > 1:
+        raise BadInput(f"{len(found)} cameras fit this name. Set the source to one of: {ids}.")
     return found[0]
 
 

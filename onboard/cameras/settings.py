@@ -22,8 +22,8 @@ class CameraSettings(Struct, frozen=True):
     lens: NominalLens | Annotated[str, Meta(min_length=1)] = NominalLens()
     position_m: tuple[Offset, Offset, Offset] = (0.06, 0.0, 0.12)
     rpy_deg: tuple[Turn, Turn, Turn] = (0.0, 0.0, 0.0)
+    rate_hz: Annotated[float, Meta(ge=1, le=240)] = 30.0  # asked of a device; the pace of a folder of images
     # The rest is for "picamera:" sources.
-    rate_hz: Annotated[float, Meta(ge=1, le=240)] = 30.0
     # Turning at 90 degrees a second smears an edge by 0.36 degrees in 4 ms. Zero is automatic.
     exposure_s: Annotated[float, Meta(ge=0, le=0.1)] = 0.004
     # Left out, these two follow the lens file; failing that, focus is at 1 m and the mode has the full view.

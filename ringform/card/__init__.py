@@ -1,0 +1,1 @@
+"""Preparing an SD card from its boot partition alone."""

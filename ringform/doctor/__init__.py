@@ -1,0 +1,1 @@
+"""Checks of the robot that this runs on. Each failure names its fix."""

@@ -1,0 +1,67 @@
+"""All the checks, in the order in which their faults are best mended."""
+
+from collections.abc import Generator, Iterator
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from firmware_bridge.protocols import driving_problem
+from onboard.advice import assess
+from onboard.errors import BadInput
+from onboard.lens.load import lenses_of
+from onboard.lens.model import Lens
+from onboard.log.settings import LogSettings
+from onboard.ring.load import load_ring
+from onboard.ring.ring import Robot
+from ringform.doctor import machine
+from ringform.doctor.camera import check_camera
+from ringform.doctor.finding import Finding, Result
+from ringform.doctor.pace import check_pace
+from ringform.doctor.wiring import check_wiring
+
+
+def examine(ring_path: Path, number: int, log_dir: Path, root: Path = Path("/")) -> Iterator[Finding]:
+    loaded = yield from _check_ring(ring_path, number)
+    yield machine.check_install(root)
+    yield machine.check_power(root)
+    yield machine.check_disk(log_dir, (loaded[0].log if loaded else LogSettings()).max_mb)
+    if loaded is None:
+        yield Finding("hardware", Result.SKIP, "cameras, motors and loop need the ring file.")
+    elif machine.is_running("ringform.service"):
+        yield Finding(
+            "service",
+            Result.FAIL,
+            "it is running, and holds the cameras and the port. Run `sudo systemctl stop ringform`, "
+            "then this again, then `sudo systemctl start ringform`.",
+        )
+    else:
+        yield from _check_hardware(*loaded, root)
+
+
+def _check_ring(path: Path, number: int) -> Generator[Finding, None, tuple[Robot, tuple[Lens, ...]] | None]:
+    try:
+        ring = load_ring(path)
+        robot = ring.robot(number)
+        lenses = lenses_of(robot)
+    except BadInput as error:
+        yield Finding("ring", Result.FAIL, str(error))
+        return None
+    assessment = assess(robot, lenses, ring.sims[number - 1].latency_s)
+    faults = [fault for fault in (driving_problem(robot.drive, robot.motors), *assessment.faults) if fault]
+    yield from (Finding("ring", Result.FAIL, fault) for fault in faults)
+    if not faults:
+        who = f"robot {number} of {len(ring.robots)}, between {robot.previous} and {robot.next}"
+        yield Finding("ring", Result.OK, f"{path}: {who}, at {robot.angle_deg:g} degrees.")
+    yield from (Finding("ring", Result.WARN, caution) for caution in assessment.cautions)
+    return robot, lenses
+
+
+def _check_hardware(robot: Robot, lenses: tuple[Lens, ...], root: Path) -> Iterator[Finding]:
+    usable = True
+    for index, lens in enumerate(lenses):
+        findings = list(check_camera(robot, index, lens))
+        usable &= not any(f.result is Result.FAIL and f.check in ("camera", "lens") for f in findings)
+        prefix = f"camera {index + 1}: " if len(lenses) > 1 else ""
+        yield from (replace(finding, message=prefix + finding.message) for finding in findings)
+    yield from check_wiring(robot, root)
+    yield check_pace(robot, lenses) if usable else Finding("loop", Result.SKIP, "needs every camera.")

@@ -1,0 +1,127 @@
+"""What one frame shows: the ring's tags, or why not; and whether it is well exposed."""
+
+from collections.abc import Sequence
+from typing import get_args
+
+import cv2
+import numpy as np
+
+from onboard.cameras.camera import Image
+from onboard.geometry import Mount
+from onboard.lens.model import Lens
+from onboard.ring.ring import Robot
+from onboard.ring.tables import Family
+from onboard.vision.detector import detector_for
+from onboard.vision.stills import find_tags
+from onboard.vision.tag import Tag
+from onboard.vision.towers import TowerFinder
+from ringform.doctor.finding import Finding, Result
+
+# Grey levels. Without tags, the frame's brightest and darkest half percent are judged.
+DARK = 40
+WASHED_OUT = 200
+# Between a tag's white and its black. Reading still works at a third of this, but corners grow noisy.
+FAINT = 40
+# At the robot's fastest turn. A 10 cm tag's cell, 1 m away, spans 0.7 degrees.
+MAX_SMEAR_DEG = 1.0
+# A tag whose top points further than 60 degrees from up is not just seen aslant.
+UPRIGHT = 0.5
+# The small families find tiny tags in clutter.
+CONVINCING_PX = 20
+
+
+def check_tags(image: Image, robot: Robot, index: int, lens: Lens) -> tuple[Finding, list[Tag]]:
+    tags = find_tags(image, lens, robot.tags.family)
+    result, message = _judge(tags, robot, index) if tags else _why_none(image, robot)
+    return Finding("tags", result, message), tags
+
+
+def _judge(tags: list[Tag], robot: Robot, index: int) -> tuple[Result, str]:
+    mount = Mount.of(robot.cameras[index])
+    finder = TowerFinder(robot, mount)
+    ours = [tag for tag in tags if finder.owner(tag.id)]
+    if not ours:
+        return Result.FAIL, (
+            f"ids {sorted({tag.id for tag in tags})} are in view, but on no other robot of this ring. "
+            "Check this robot's number, tags.first_id and tags.faces, or print the towers again."
+        )
+    if np.median([_uprightness(tag, mount) for tag in ours]) < UPRIGHT:
+        return Result.FAIL, (
+            "the tags are not upright. If the tower is, correct cameras.rpy_deg: "
+            "a camera that is upside down has a roll of 180."
+        )
+    towers = finder.locate([tag.id for tag in ours], np.array([tag.rays for tag in ours]), [0.0] * len(ours))
+    if not towers:
+        return Result.FAIL, (
+            f"ids {[tag.id for tag in ours]} are in view, but not where a tower's tags could be. "
+            "Measure tags.size_m, tags.height_m and cameras.position_m, and check cameras.rpy_deg."
+        )
+    robots = [tower.robot for tower in towers]
+    if doubled := sorted({number for number in robots if robots.count(number) > 1}):
+        return (
+            Result.FAIL,
+            f"robot {doubled[0]}'s tags are in two places. Remove the spare tags, or a mirror.",
+        )
+    seen = "; ".join(
+        f"robot {tower.robot} at {np.hypot(tower.x_m, tower.y_m):.2f} m, "
+        f"{np.degrees(np.arctan2(tower.y_m, tower.x_m)):+.0f} degrees"
+        for tower in towers
+    )
+    return Result.OK, f"{seen} (left is positive)."
+
+
+def _uprightness(tag: Tag, mount: Mount) -> float:
+    """The cosine between the tag's own up and the world's, as both look from the camera."""
+    rays = tag.rays @ mount.rotation.T
+    sight, along = rays.mean(axis=0), rays[2:].mean(axis=0) - rays[:2].mean(axis=0)
+    up = np.cross(sight, np.cross((0.0, 0.0, 1.0), sight))
+    return float(along @ up / (np.linalg.norm(along) * np.linalg.norm(up)))
+
+
+def _why_none(image: Image, robot: Robot) -> tuple[Result, str]:
+    family = robot.tags.family
+    if _ids(np.ascontiguousarray(image[:, ::-1]), family):
+        return Result.FAIL, (
+            "the picture is mirrored, so no tag can be read. Turn off the camera's or the stream's flip; "
+            "if the towers were printed mirrored, print them again."
+        )
+    for other in get_args(Family):
+        if other != family and _ids(image, other):
+            fix = f'Set tags.family = "{other}", or print the towers again.'
+            return Result.FAIL, f"the tags in view are {other}, not {family}. {fix}"
+    # One of several cameras may rightly face away from every tower.
+    return Result.FAIL if len(robot.cameras) == 1 else Result.WARN, (
+        "no tag in view. Stand a neighbor's tower 1 m from this camera; "
+        "then check the lens cap, the focus and the light."
+    )
+
+
+def _ids(image: Image, family: Family) -> list[int]:
+    return [tag.id for tag in detector_for(family).detect(image) if tag.size_px >= CONVINCING_PX]
+
+
+def check_exposure(image: Image, tags: Sequence[Tag], exposure_s: float | None, turn_dps: float) -> Finding:
+    """`exposure_s` is None for a camera whose exposure ringform does not set."""
+    key = "the camera's exposure" if exposure_s is None else "cameras.exposure_s"
+    black, white = _levels(image, tags)
+    levels = f"grey levels {black:.0f} to {white:.0f} {'on the tags' if tags else 'in the frame'}."
+    bad = Result.WARN if tags else Result.FAIL
+    if black > WASHED_OUT:
+        return Finding("exposure", bad, f"too bright: {levels} Shorten {key}, or shade the sun.")
+    if white < DARK or (tags and white - black < FAINT):
+        return Finding("exposure", bad, f"too dark: {levels} Uncover the lens, add light, or lengthen {key}.")
+    if exposure_s is not None and not 0 < exposure_s * turn_dps <= MAX_SMEAR_DEG:
+        fix = f"Set {key} to {MAX_SMEAR_DEG / turn_dps:.3f} or less, and add light."
+        return Finding("exposure", Result.WARN, f"{levels} Tags may blur while the robot turns. {fix}")
+    return Finding("exposure", Result.OK, levels)
+
+
+def _levels(image: Image, tags: Sequence[Tag]) -> tuple[float, float]:
+    if not tags:
+        black, white = np.percentile(image, (0.5, 99.5))
+    else:
+        inside = np.zeros_like(image)
+        for tag in tags:
+            cv2.fillConvexPoly(inside, np.rint(tag.corners_px).astype(np.int32), (1,))
+        black, white = np.percentile(image[inside > 0], (10, 90))
+    return float(black), float(white)

@@ -1,0 +1,44 @@
+#!/bin/bash
+# arm64.sh SUITE PHOTOGRAPH LENS ID: run the installer's Python steps in an arm64 Debian root under qemu,
+# then have the installed command find tag ID in the photograph.
+set -euo pipefail
+# shellcheck source=tests/pi/roots.sh
+source "$(dirname "$0")/roots.sh"
+root=$CACHE/arm64-$1
+
+# shellcheck source=systemd/install.sh
+packages=$(source "$REPO/systemd/install.sh" && echo "${PYTHON_PACKAGES[*]}")
+unpack_root "$root" arm64 "bash dash coreutils findutils grep sed diffutils base-files $packages" "$1"
+ln -sf gcc "$root/usr/bin/cc"
+ln -sf g++ "$root/usr/bin/c++"
+
+# The root reaches the package index as this machine does.
+install -D -m 644 /etc/ssl/certs/ca-certificates.crt "$root/etc/ssl/certs/ca-certificates.crt"
+cp -L /etc/resolv.conf /etc/hosts "$root/etc"
+python3 -m pip config list | sed -nE "s/^global\.(index-url|proxy)='(.*)'/\1 = \2/p" | sed '1i [global]' \
+    >"$root/etc/pip.conf"
+
+rm -rf "$root/software"
+(cd "$REPO" && python3 -B -m ringform.card.software "$root/software")
+cp "$2" "$root/tmp/photograph"
+cp "$3" "$root/tmp/lens.yaml"
+
+# Byte-compiling scipy and matplotlib whole would take longer under emulation than all the rest.
+# shellcheck disable=SC2016
+in_root "$root" env -u PIP_FIND_LINKS PIP_COMPILE=false bash -c '
+    source /software/install.sh
+    fetch() { "$@"; } # there is no apt in here to tell whether the network is up
+    trap on_exit EXIT
+    release=$(release_of /software)
+    rm -rf "$OPT/releases" && mkdir -p "$OPT" && : >"$LOG"
+    build_release /software "$release"
+    "$release/bin/python" -m pip check
+    "$release/bin/ringform" bearings /tmp/photograph --lens /tmp/lens.yaml --json | tee /tmp/found.json
+    "$release/bin/python" - "$1" <<PYTHON
+import json, platform, sys, cv2, numpy
+assert platform.machine() == "aarch64"
+assert numpy.__file__.startswith("/usr/lib/python3/dist-packages/")
+assert int(sys.argv[1]) in [tag["id"] for tag in json.load(open("/tmp/found.json"))["tags"]]
+print("Passed: Python", platform.python_version(), "numpy", numpy.__version__, "OpenCV", cv2.__version__)
+PYTHON
+' arm64 "$4"

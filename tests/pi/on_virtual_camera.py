@@ -1,0 +1,119 @@
+"""Run by `make test-libcamera`, inside a root that has libcamera. picamera2's own code is unchanged.
+
+The shims supply only what this machine lacks: a display, DNG and EXR writers, a DMA heap and raw modes.
+"""
+
+import gc
+import os
+import sys
+import time
+from contextlib import closing
+from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import MagicMock
+
+import numpy as np
+import pytest
+
+from onboard.cameras.picamera import PiCamera
+from onboard.cameras.settings import CameraSettings, NominalLens
+from onboard.errors import BadInput
+
+for absent in ("pykms", "kms", "pidng", "pidng.camdefs", "pidng.core", "OpenEXR", "Imath"):
+    sys.modules[absent] = MagicMock()
+
+import libcamera  # noqa: E402
+import picamera2  # noqa: E402
+from picamera2.allocators import dmaallocator  # noqa: E402
+
+WIDTH, HEIGHT = 640, 480
+
+
+class MemoryHeap:
+    def alloc(self, name, size):
+        descriptor = os.memfd_create(name)
+        os.ftruncate(descriptor, size)
+        return picamera2.dma_heap.UniqueFD(descriptor)
+
+    def close(self):
+        pass
+
+
+def two_planes(planes):
+    """The virtual camera writes NV12's two planes apart."""
+    whole, grey, colour = planes[0], libcamera.FrameBuffer.Plane(), libcamera.FrameBuffer.Plane()
+    grey.fd, grey.offset, grey.length = whole.fd, 0, whole.length * 2 // 3
+    colour.fd, colour.offset, colour.length = whole.fd, grey.length, whole.length - grey.length
+    return libcamera.FrameBuffer([grey, colour])
+
+
+two_planes.Plane = libcamera.FrameBuffer.Plane
+dmaallocator.DmaHeap = MemoryHeap
+dmaallocator.fcntl = SimpleNamespace(ioctl=lambda *arguments: 0)
+dmaallocator.libcamera = SimpleNamespace(FrameBuffer=two_planes)
+picamera2.Picamera2._get_raw_modes = lambda self: [{"format": "NV12", "size": (WIDTH, HEIGHT)}]
+picamera2.Picamera2.sensor_modes = [{"format": "NV12"}]  # as it lists a camera that has no raw format
+
+
+def opened(name):
+    return closing(PiCamera(CameraSettings(f"picamera:{name}", NominalLens(size=(WIDTH, HEIGHT))), None))
+
+
+def next_frame(camera):
+    frame = camera.read(60)
+    assert frame is not None, camera.problem()
+    return frame
+
+
+def test_frames_are_grey_fresh_and_our_own():
+    with opened("left") as camera:
+        first = next_frame(camera)
+        kept = first.image.copy()
+        times_s = [next_frame(camera).time_s for _ in range(50)]
+        assert 0 <= time.monotonic() - times_s[-1] < 10
+        assert camera.problem() == ""
+        assert (camera.id, camera.sensor.model) == ("Virtual-left", "virtual-bars")
+    assert first.image.shape == (HEIGHT, WIDTH)
+    assert all(np.diff(times_s) > 0)
+    assert np.array_equal(first.image, kept)
+    # Eight upright colour bars: colour planes or a wrong stride would make the rows differ.
+    assert (first.image == first.image[0]).all()
+    assert len(np.unique(first.image)) == 8
+
+
+def test_two_cameras_are_told_apart_by_id():
+    with opened("Virtual-right") as right, opened("left") as left:
+        lines, bars = next_frame(right).image, next_frame(left).image
+    assert (bars == bars[0]).all()
+    assert not (lines == lines[0]).all()
+
+
+def test_a_name_that_fits_both_is_refused():
+    with opened("Virtual") as camera, pytest.raises(BadInput, match="picamera:Virtual-left"):
+        camera.read(60)
+
+
+def test_a_stall_is_named_and_the_camera_reopens():
+    with opened("left") as camera:
+        next_frame(camera)
+        (stalled,) = picamera2.Picamera2._cm.cameras.values()
+        held = []
+        stalled.post_callback = lambda request: (request.acquire(), held.append(request))
+        problems, deadline_s = set(), time.monotonic() + 60
+        while not (problems - {""} and camera.problem() == ""):
+            assert time.monotonic() < deadline_s, problems
+            camera.read(0.02)
+            problems.add(camera.problem())
+        assert any("no frames are coming" in problem for problem in problems)
+        assert not stalled.is_open
+        assert next_frame(camera).image.shape == (HEIGHT, WIDTH)
+
+
+def test_reopening_leaks_no_descriptors():
+    counts = []
+    for _ in range(12):
+        with opened("0") as camera:
+            next_frame(camera)
+        gc.collect()
+        counts.append(len(list(Path("/proc/self/fd").iterdir())))
+    assert counts[-1] <= counts[2], counts
