@@ -11,13 +11,16 @@ from sim.journal import Journal
 from sim.record import Record, Snapshot, Verdict
 from sim.truth import perimeter_m, true_angles_deg
 
-# An angle is reached within this, plus twice what a wrong focal length makes a robot misjudge it by.
+# An angle is reached within this. A ring at rest is also allowed twice what a wrong focal length hides.
 REACHED_DEG = 0.5
 # A reason is listed with this many of the robots that give it.
 NAMED_ROBOTS = 10
 
 
-def tolerances_deg(ring: Ring) -> Floats:
+def _tolerances_deg(journal: Journal) -> Floats | float:
+    if any(change.state is not State.RESTING for change in journal.latest.values()) or not journal.latest:
+        return REACHED_DEG
+    ring = journal.ring
     angles = np.array(ring.formation.angles_deg)
     worst_focal_error = max(abs(errors.focal_error) for errors in ring.sims)
     return REACHED_DEG + 2 * worst_focal_error * np.minimum(angles, 360 - angles)
@@ -30,13 +33,10 @@ def grade(
     times_s, poses = np.array(journal.times_s), np.array(journal.poses)
     angles_deg = true_angles_deg(poses)
     errors_deg = np.abs(angles_deg - ring.formation.angles_deg)
-    outside = np.flatnonzero((errors_deg > tolerances_deg(ring)).any(axis=1))
+    outside = np.flatnonzero((errors_deg > _tolerances_deg(journal)).any(axis=1))
     worst = int(errors_deg[-1].argmax())
     worst_deg = float(errors_deg[-1, worst])
-    # A ring that has given up is not formed, even if its wrong lenses happen to leave the true angles right.
-    given_up = worst_deg > REACHED_DEG / 2 or any(errors.focal_error for errors in ring.sims)
-    given_up = given_up and any(change.state is State.BLOCKED for change in journal.latest.values())
-    reached = len(times_s) - 1 not in outside and not given_up
+    reached = len(times_s) - 1 not in outside
 
     figures: dict[str, float | str] = {"worst_error_deg": worst_deg}
     if reached:
@@ -52,8 +52,6 @@ def grade(
         headline = "Robots {1} and {2} touched after {0:.1f} s.".format(*gaps.first_contact)
     elif reached:
         headline = f"The ring formed: every angle is within {worst_deg:.2f} degrees, and no robots touched."
-    elif given_up and len(times_s) - 1 not in outside:
-        headline = "The robots stopped safely, but could not agree on the angles."
     else:
         headline = f"The ring did not form: robot {worst + 1} is {worst_deg:.1f} degrees off its angle."
     verdict = Verdict(reached and not gaps.first_contact, headline, (*notes, *_last_words(journal)))

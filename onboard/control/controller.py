@@ -192,10 +192,16 @@ class Controller:
 
         turn_rad = steering.turn_needed_rad(corner)
         if settling.resting and abs(turn_rad) < (ALIGNED_RAD if memory.sent.turn_radps else MISALIGNED_RAD):
+            if settling.pause_s:
+                return Intent(Cause.PAUSING)
             if abs(settling.error_rad) > unclosed_rad(steering.target_rad):
                 return Intent(Cause.UNCLOSED)
             return Intent(Cause.NEAR_ANGLE if abs(settling.closure_rad) > WAKE_RAD else Cause.AT_ANGLE)
-        velocity = 0j if settling.resting else steering.velocity(corner, turn_rad, scene.delay_s)
+        velocity = (
+            0j
+            if settling.resting
+            else steering.velocity(corner, turn_rad, scene.delay_s, settling.absorbed_rad())
+        )
         return Intent(Cause.OFF_ANGLE, 0, "", velocity, turn_rate_radps(turn_rad, scene.delay_s))
 
     def _guard(self, intent: Intent, scene: Scene, dt_s: float) -> Intent:

@@ -3,6 +3,7 @@
 LOST -> SWEEPING -> saw both  -> AIMING  -> STEPPING -> LOST ...
                                          -> NARROW_VIEW or WRONG_WAY -> SWEEPING ...
                  -> full turn -> PARKING -> MISSING -> SWEEPING ...
+                 -> a tower in the way -> TURNING_ASIDE -> STEPPING_ASIDE -> LOST ...
 """
 
 import cmath
@@ -36,6 +37,10 @@ MIN_STEP_M = 0.03
 MAX_STEP_M = 0.15
 # One whole face is enough to read a tower, so neighbors fit a little past the view's stated edge.
 FIT_SLACK_RAD = math.radians(3)
+# A tower hides a neighbor if it is this near to where the target angle puts that one. In a star, the
+# nearest tower that does not is 36 degrees off. The robot steps aside only so often before it gives up.
+IN_THE_WAY_RAD = math.radians(24)
+MAX_SIDESTEPS = 4
 # The wait before looking again grows with each failure, up to the second.
 RETRY_S = 3.0
 MAX_RETRY_S = 15.0
@@ -47,9 +52,11 @@ class Search(Struct):
     until_s: float  # when this phase ends at the latest
     sweep_s: float = 0.0  # when the last sweep began
     heading_rad: float = 0.0  # where a sweep began, or where a turn should end
-    direction: float = 0.0  # of a sweep; zero until a neighbor shows which way is shorter
+    direction: float = 1.0  # of a sweep
+    guided: bool = False  # a neighbor has shown which way is shorter
     step_mps: tuple[float, float] = (0.0, 0.0)
     failures: int = 0
+    sidesteps: int = 0
 
 
 class Scene(NamedTuple):
@@ -78,15 +85,18 @@ class Seeker:
         over = scene.now_s >= search.until_s
         if search.cause is Cause.SWEEPING:
             return 0j, self._sweep(search, scene, over)
-        if search.cause in (Cause.AIMING, Cause.PARKING):
+        if search.cause in (Cause.AIMING, Cause.PARKING, Cause.TURNING_ASIDE):
             turn_rad = search.heading_rad - scene.odometry.heading_rad
             if abs(turn_rad) > AIMED_RAD and not over:
                 return 0j, turn_rate_radps(turn_rad, scene.delay_s)
             if search.cause is Cause.AIMING:
                 self._plan_step(search, scene)
+            elif search.cause is Cause.TURNING_ASIDE:
+                search.cause, search.until_s = Cause.STEPPING_ASIDE, scene.now_s + MAX_STEP_M / self._step_mps
+                search.step_mps, search.sidesteps = (self._step_mps, 0.0), search.sidesteps + 1
             else:
                 self._wait(search, scene, Cause.MISSING)
-        elif search.cause is Cause.STEPPING:
+        elif search.cause in (Cause.STEPPING, Cause.STEPPING_ASIDE):
             if not over:
                 return complex(*search.step_mps), 0.0
             search.cause, search.until_s = Cause.LOST, scene.now_s + PAUSE_S
@@ -97,9 +107,12 @@ class Seeker:
     def _begin_sweep(self, search: Search, scene: Scene) -> None:
         search.who = self._next if scene.towers.in_view(self._previous) else self._previous
         if self._steering.view.all_round:
-            self._wait(search, scene, Cause.MISSING)
+            other = self._next if search.who == self._previous else self._previous
+            if not (scene.towers.in_view(other) and self._steps_aside(search, scene, other)):
+                self._wait(search, scene, Cause.MISSING)
             return
-        search.cause, search.sweep_s, search.direction = Cause.SWEEPING, scene.now_s, 0.0
+        search.cause, search.sweep_s, search.guided = Cause.SWEEPING, scene.now_s, False
+        search.direction = math.copysign(1, scene.around.get(search.who, 0j).imag)
         search.heading_rad = scene.odometry.heading_rad
         search.until_s = scene.now_s + 3 * SWEEP_RAD / self._sweep_radps
 
@@ -114,13 +127,38 @@ class Seeker:
             search.who = self._next if found[0] == self._previous else self._previous
             # Half the target angle, from the neighbor that was found towards the other.
             half_rad = wrap(self._steering.target_rad) / 2 * (1 if found[0] == self._previous else -1)
-            if not search.direction:
-                search.direction, search.heading_rad = math.copysign(1, half_rad), heading_rad
+            if not search.guided:
+                search.direction, search.heading_rad, search.guided = (
+                    math.copysign(1, half_rad),
+                    heading_rad,
+                    True,
+                )
+            if scene.towers.in_view(found[0]) and self._steps_aside(search, scene, found[0]):
+                return 0.0
         if over or abs(heading_rad - search.heading_rad) > SWEEP_RAD:
             turn_rad = wrap(cmath.phase(scene.around[found[0]]) + half_rad) if found else 0.0
             self._aim(search, scene, Cause.PARKING, turn_rad)
             return 0.0
-        return self._sweep_radps * (search.direction or 1.0)
+        return self._sweep_radps * search.direction
+
+    def _steps_aside(self, search: Search, scene: Scene, found: int) -> bool:
+        """Begins a sidestep if the missing neighbor should be in view, and a nearer tower stands there."""
+        side = 1 if found == self._previous else -1
+        expected = scene.around[found] * cmath.rect(1, side * self._steering.target_rad)
+        if (
+            search.sidesteps >= MAX_SIDESTEPS
+            or scene.towers.glimpsed(search.who)
+            or self._steering.view.margin_rad(cmath.phase(expected)) < IN_THE_WAY_RAD
+        ):
+            return False
+        for who, place in scene.around.items():
+            in_line = abs(cmath.phase(place / expected)) < IN_THE_WAY_RAD and abs(place) < abs(expected)
+            if in_line and who not in (self._previous, self._next) and scene.towers.in_view(who):
+                # Towards the other neighbor, which leaves the tower outside this corner, where it belongs.
+                aside = place * -1j * side * math.copysign(1, math.pi - self._steering.target_rad)
+                self._aim(search, scene, Cause.TURNING_ASIDE, cmath.phase(aside))
+                return True
+        return False
 
     def _aim(self, search: Search, scene: Scene, cause: Cause, turn_rad: float) -> None:
         search.cause, search.until_s = cause, scene.now_s + AIM_S

@@ -28,9 +28,12 @@ class Cause(Enum):
     MISSING = "missing"
     AIMING = "aiming"
     STEPPING = "stepping"
+    TURNING_ASIDE = "turning aside"
+    STEPPING_ASIDE = "stepping aside"
     NARROW_VIEW = "narrow view"
     WRONG_WAY = "wrong way"
     STUCK = "stuck"
+    PAUSING = "pausing"
     UNCLOSED = "unclosed"
     AT_ANGLE = "at angle"
     NEAR_ANGLE = "near angle"
@@ -66,6 +69,8 @@ TABLE = {
                                                         "{range_m:.1f} m with its tower in plain sight."),
     Cause.AIMING:       Row(State.GATHERING, May.TURN,  "Saw both neighbors, but not at once. Facing between them."),
     Cause.STEPPING:     Row(State.GATHERING, May.DRIVE, "Making a short move to fit both neighbors in view."),
+    Cause.TURNING_ASIDE:  Row(State.GATHERING, May.TURN,  "Another robot hides robot {who}. Turning to step aside."),
+    Cause.STEPPING_ASIDE: Row(State.GATHERING, May.DRIVE, "Another robot hides robot {who}. Stepping aside."),
     Cause.NARROW_VIEW:  Row(State.BLOCKED,   May.STAND, "The field of view cannot hold two neighbors {target:.0f} "
                                                         "degrees apart. `ringform check` names a lens that can."),
 
@@ -75,6 +80,7 @@ TABLE = {
                                                         "numbered clockwise, seen from above."),
     Cause.STUCK:        Row(State.BLOCKED,   May.STAND, "Driving does not move the robot; will try again. "
                                                         "Check that it is on the floor and free."),
+    Cause.PAUSING:      Row(State.FORMING,   May.STAND, "Driving no longer shrinks the error. Pausing for the others."),
     Cause.UNCLOSED:     Row(State.BLOCKED,   May.STAND, "The angles cannot close: {error:.1f} degrees remain however "
                                                         f"far the robots drive. Please {_CHECK}."),
     Cause.AT_ANGLE:     Row(State.RESTING,   May.STAND, "At its angle of {target:.4g} degrees."),

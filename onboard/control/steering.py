@@ -25,6 +25,10 @@ NEARER_RAD = math.radians(6)
 ASKEW_RAD = math.radians(8)
 # A differential drive that faces further than this off the bisector mostly drives across it.
 MAX_ASKEW_RAD = math.radians(50)
+# Where sides cross, as in a star, a tip that drives inward soon meets the side that passes before it, and
+# hides those two robots from each other. So tips drive inward only at this share of a side each second, and
+# the ring forms mostly by spreading.
+INWARD_SHARE = 0.01
 # The cosine law takes a corner that is bent the wrong way for a right one, so it must not act on any.
 # The signed law drives through 180 degrees, unless the corner is halfway to its mirror image.
 WRONG_WAY_RAD = {"cosine": math.radians(2), "signed": math.radians(15)}
@@ -38,6 +42,7 @@ class Steering:
         self._law = LAWS[robot.formation.law]
         self._holonomic = robot.drive.kind == "mecanum"
         self._max_speed_mps = robot.drive.max_speed_mps
+        self._sides_cross = abs(round(sum(180 - angle for angle in robot.formation.angles_deg) / 360)) != 1
         # Where in the body frame the bisector may be held, with the cost of each.
         self._facings = [(0.0, 0.0), (math.pi, 0.0)]
         for middle, _ in view.arcs[:1]:
@@ -69,17 +74,20 @@ class Steering:
                 best, best_turn = score, turn
         return 0.0 if self._holonomic and self.view.all_round else best_turn
 
-    def velocity(self, corner: Corner, turn_rad: float, delay_s: float) -> complex:
+    def velocity(self, corner: Corner, turn_rad: float, delay_s: float, absorbed_rad: float) -> complex:
         """The law's velocity, shortened where it would oscillate or lose a neighbor, and never bent."""
         wanted = self._formation.gain * self._law(
             corner.p, corner.q, self.target_rad, self._formation.exponent
         )
-        stable_mps = stable_slope_mps(corner.opening_radpm, delay_s) * abs(self.target_rad - corner.angle_rad)
+        excess_rad = max(0.0, abs(self.target_rad - corner.angle_rad) - absorbed_rad)
+        stable_mps = stable_slope_mps(corner.opening_radpm, delay_s) * excess_rad
         margin = max(
             self.view.pair_margin_rad(cmath.phase(corner.bisector), corner.angle_rad), LEAST_MARGIN_RAD
         )
         in_view_mps = margin / EDGE_S * min(corner.previous_m, corner.next_m)
         limit_mps = min(stable_mps, in_view_mps, self._max_speed_mps)
+        if self._sides_cross and (wanted * (corner.p + corner.q).conjugate()).real > 0:
+            limit_mps = min(limit_mps, INWARD_SHARE * min(corner.previous_m, corner.next_m))
         if abs(wanted) > limit_mps:
             wanted *= limit_mps / abs(wanted)
         return self.drivable(wanted, turn_rad)

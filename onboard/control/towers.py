@@ -102,6 +102,10 @@ class Towers(Struct):
         track = self.tracks.get(robot)
         return track is not None and track.in_view and track.confirmed
 
+    def glimpsed(self, robot: int) -> bool:
+        """In the newest frames, confirmed or not."""
+        return robot in self.tracks and self.tracks[robot].in_view
+
     def seen_since(self, robot: int, time_s: float) -> bool:
         track = self.tracks.get(robot)
         return track is not None and track.confirmed and track.seen_s >= time_s
