@@ -73,7 +73,6 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=10, help="of each fault")
     parser.add_argument("--short", action="store_true", help="one trial of each, repeated if it was held up")
-    parser.add_argument("--protocol", default="ringform", help="of the emulated board")
     parser.add_argument("--only", default="", help="faults with this in their name")
     options = parser.parse_args()
 
@@ -96,7 +95,7 @@ def main():
             folder = Path(stack.enter_context(TemporaryDirectory()))
             if faults[0].board == "emulated":
                 stack.enter_context(jumpable_clock(folder))
-            rig = stack.enter_context(driving_robot(folder, board, options.protocol))
+            rig = stack.enter_context(driving_robot(folder, board))
             before = footprint(rig)
             results += [
                 row(fault, outcomes_of(rig, fault, options.trials, options.short)) for fault in faults

@@ -63,7 +63,7 @@ def frames_in(paths: Iterable[Path], warn: Callable[[str], None] = _to_stderr) -
         if head is None:
             yield from _folder(path, warn)
         elif is_video(path, head):
-            yield from ((f"{_name(path)}#{n}", image) for n, image in enumerate(Video(path).images()))
+            yield from ((f"{_name(path)}#{n}", image) for n, image in enumerate(Video(path).images(warn)))
         else:
             yield _name(path), read_grey(path)
 

@@ -19,11 +19,12 @@ class Recording:
 
     def __init__(self, path: Path, rate_hz: float) -> None:
         self._path = path
+        warn = logging.getLogger(__name__).warning
         if video := video_at(path):
-            self._source = video.images()
+            self._source = video.images(warn)
             rate_hz = video.rate_hz if 0 < video.rate_hz < MAX_RATE_HZ else rate_hz
         else:
-            self._source = (image for _, image in frames_in([path], logging.getLogger(__name__).warning))
+            self._source = (image for _, image in frames_in([path], warn))
         self._period_s = 1 / rate_hz
         self._next: Image | None = next(self._source, None)  # refuses a bad path at once
         self._due_s: float | None = None

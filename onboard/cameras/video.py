@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from pathlib import Path
 
 import cv2
@@ -21,6 +21,8 @@ _CONTAINERS = re.compile(
     """,
     re.DOTALL | re.VERBOSE,
 )
+# Some containers only estimate their length. With less than this share of it, frames are really missing.
+WHOLE_SHARE = 0.9
 
 
 def is_video(path: Path, head: bytes) -> bool:
@@ -31,6 +33,7 @@ def is_video(path: Path, head: bytes) -> bool:
 
 class Video:
     def __init__(self, path: Path) -> None:
+        self._path = path
         with path.open("rb") as file:
             # OpenCV crashes on a name that is not valid UTF-8, and FFmpeg reads "%d" as a pattern.
             name = f"/dev/fd/{file.fileno()}" if os.name == "posix" else str(path)
@@ -50,12 +53,16 @@ class Video:
                 "codec. Record it again, or convert it to H.264 or MJPEG."
             )
 
-    def images(self) -> Generator[Image, None, None]:
-        """Every frame, once. A video that is cut short ends at its last good frame."""
+    def images(self, warn: Callable[[str], None]) -> Generator[Image, None, None]:
+        """Every frame, once. A video that is cut short ends at its last good frame, with a warning."""
+        count, stated = 0, self._capture.get(cv2.CAP_PROP_FRAME_COUNT)
         try:
             found, pixels = self._capture.retrieve()
             while found:
+                count += 1
                 yield to_grey(pixels)
                 found, pixels = self._capture.read()
         finally:
             self._capture.release()
+        if count + 1 < WHOLE_SHARE * stated:
+            warn(f"{self._path}: only {count} of about {stated:.0f} frames could be read. Is it cut short?")

@@ -154,9 +154,28 @@ def test_a_missing_file_is_refused_before_any_frame(tmp_path):
     [("Köln %d.MP4", "mp4v"), ("a.avi", "MJPG"), ("a.mkv", "FFV1"), (os.fsdecode(b"\xe9.avi"), "MJPG")],
 )
 def test_a_video_gives_every_frame(tmp_path, name, codec):
-    frames = list(frames_in([write_video(tmp_path / name, [40, 120, 200], codec)]))
+    frames = list(frames_in([write_video(tmp_path / name, [40, 120, 200], codec)], pytest.fail))
     assert [name.encode()[-2:] for name, _ in frames] == [b"#0", b"#1", b"#2"]
     assert [image.mean() for _, image in frames] == pytest.approx([40, 120, 200], abs=5)
+
+
+def test_a_video_is_not_turned_by_its_metadata(tmp_path):
+    path = write_video(tmp_path / "a.mp4", [40])
+    data = path.read_bytes()
+    at, quarter_turn = (
+        data.index(b"tkhd") + 44,
+        struct.pack(">9i", 0, 1 << 16, 0, -1 << 16, 0, 0, 0, 0, 1 << 30),
+    )
+    path.write_bytes(data[:at] + quarter_turn + data[at + 36 :])
+    assert cv2.VideoCapture(str(path)).get(cv2.CAP_PROP_ORIENTATION_META) in (90, 270)
+    assert [image.shape for _, image in frames_in([path])] == [(96, 128)]
+
+
+def test_a_video_that_lost_its_end_gives_the_rest_and_a_warning(tmp_path):
+    path, warnings = write_video(tmp_path / "a.avi", range(40), "MJPG"), []
+    os.truncate(path, path.stat().st_size * 3 // 4)
+    assert 10 < len(list(frames_in([path], warnings.append))) < 35
+    assert "of about 40 frames" in warnings[0]
 
 
 def test_bare_mjpeg_is_a_video(tmp_path):
