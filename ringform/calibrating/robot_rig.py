@@ -33,6 +33,8 @@ def robot_rig(robot: Robot, lenses: tuple[Lens, ...]) -> Iterator["RobotRig"]:
         rig = RobotRig(eyes, motors, 1 / robot.control.rate_hz, signals)
         rig.wait_until_ready()
         yield rig
+    if signals:  # It came during the fit, after the last move.
+        raise Halted("Interrupted.")
 
 
 class RobotRig:
@@ -60,8 +62,6 @@ class RobotRig:
             fresh = tuple(view.frame.image for view in views if view and view.frame.time_s > after_s)
             if len(fresh) == len(views):
                 return fresh
-            if time.monotonic() > after_s + 2 * _BLIND_S:
-                raise Halted("A camera's frames have stopped. Check it with `ringform doctor`.")
 
     def _hold(self, twist: Twist) -> float:
         if self._signals:
@@ -72,7 +72,8 @@ class RobotRig:
         return time.monotonic() - began_s
 
     def _problem(self) -> str:
-        for number, sight in enumerate(self._eyes.latest(), 1):
-            if sight.problem or sight.time_s is None or time.monotonic() - sight.time_s > _BLIND_S:
+        # Judged by frames alone: a hiccup, or facing a dark corner, is no reason to give up.
+        for number, (sight, view) in enumerate(zip(self._eyes.latest(), self._eyes.views(), strict=True), 1):
+            if view is None or time.monotonic() - view.frame.time_s > _BLIND_S:
                 return f"Camera {number}: {sight.problem or 'no frames are coming. Check cameras.source.'}"
         return self._motors.feedback().problem

@@ -43,7 +43,7 @@ class SimRig:
                 }
                 for true, stated in zip(self.true_eyes, eyes, strict=True)
             ]
-            left |= {"camera_errors": cameras} if len(cameras) > 1 else cameras[0]
+            left |= {"camera_errors": cameras} if len(cameras) > 1 or errors.camera_errors else cameras[0]
         if new != old:
             wheelbase_m = old.wheelbase_m if old.kind == "mecanum" else 0.0
             widened = (new.track_m + wheelbase_m) / (old.track_m + wheelbase_m)
