@@ -38,9 +38,8 @@ def main():
             scenes.write_pictures(
                 Path(folder, "photos"), scenes.pictures(scenes.TrueLens(fov_deg), 0, count=25)
             )
-            print(
-                f"{fov_deg} degrees: OpenCV {cpu_s(['-c', PLAIN], folder):.1f} s, ringform {cpu_s(OURS, folder):.1f} s"
-            )
+            plain_s, ours_s = cpu_s(["-c", PLAIN], folder), cpu_s(OURS, folder)
+            print(f"{fov_deg} degrees: OpenCV {plain_s:.1f} s, ringform {ours_s:.1f} s")
 
 
 if __name__ == "__main__":

@@ -48,23 +48,23 @@ def refine_corners(image: Image, board: Board, cells: Floats, pixels: Floats) ->
 
 
 def _local_shapes(cells: Floats, pixels: Floats) -> Floats:
-    """(N, 5, 2): about each corner, pixels as a function of x, y, xx, xy and yy on the board."""
-    shapes = np.empty((len(cells), 5, 2))
+    """(N, 9, 2): about each corner, pixels as a cubic of the board. A quadratic errs along the board's rim."""
+    shapes = np.empty((len(cells), 9, 2))
     for index, cell in enumerate(cells):
         near = np.abs(cells - cell).max(axis=1) <= 3
         offsets = cells[near] - cell
-        terms = _quadratic(offsets)
+        terms = _cubic(offsets)
         weighted = terms.T * np.exp(-(np.linalg.norm(offsets, axis=1) ** 1.5) / NEIGHBORHOOD)
         # The small ridge leaves a bend at zero where too few neighbors show it.
         shapes[index] = np.linalg.solve(
-            weighted @ terms + 1e-4 * np.eye(5), weighted @ (pixels[near] - pixels[index])
+            weighted @ terms + 1e-3 * np.eye(9), weighted @ (pixels[near] - pixels[index])
         )
     return shapes
 
 
-def _quadratic(offsets: Floats) -> Floats:
+def _cubic(offsets: Floats) -> Floats:
     x, y = offsets[..., 0], offsets[..., 1]
-    return np.stack([x, y, x * x, x * y, y * y], axis=-1)
+    return np.stack([x, y, x * x, x * y, y * y, x * x * x, x * x * y, x * y * y, y * y * y], axis=-1)
 
 
 def _strips(square_px: Floats, gap: float) -> Floats:
@@ -83,7 +83,7 @@ def _strips(square_px: Floats, gap: float) -> Floats:
 def _most_symmetric(layers: NDArray[np.float32], start: Floats, shapes: Floats, gap: float) -> Floats:
     square_px = np.linalg.norm(shapes[:, :2], axis=2) + 1e-9
     offsets = _strips(square_px, gap)
-    ahead, behind = _quadratic(offsets) @ shapes, _quadratic(-offsets) @ shapes
+    ahead, behind = _cubic(offsets) @ shapes, _cubic(-offsets) @ shapes
     pixels = start.copy()
     moving = np.arange(len(pixels))
     for _ in range(ITERATIONS):
