@@ -11,7 +11,7 @@ from onboard.vision.windows import Crop, Window
 # Seconds for one round of each part: with both neighbors in view, and without. A tower that appears just
 # after its window's turn is found by the next, which is a little under the promised 0.2 s later.
 NEAR_S = (0.19, 0.19)
-BENT_S = (2.0, 0.5)
+BENT_S = (4.0, 0.5)
 FAR_S = (1.0, 0.19)
 FARTHEST_S = (6.0, 1.0)
 ELSEWHERE_S = (8.0, 2.0)

@@ -111,7 +111,7 @@ def views_over(lens: Lens, corners: Floats) -> list[View]:
         ray = centres[group].sum(axis=0)
         ray /= np.linalg.norm(ray)
         widest = math.acos(min(1.0, max(0.5, (unit[group] @ ray).min() - 0.03)))
-        # At the widest, a view is 300 px a side.
+        # However small its tags, a view is held to 320 px a side.
         views.append(View.towards(lens, ray, math.tan(widest), max(spans[group].min(), math.tan(widest) / 5)))
         left &= ~group
     return views

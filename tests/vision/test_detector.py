@@ -1,0 +1,81 @@
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from onboard.tag_images import tag_image
+from onboard.vision.detector import detector_for
+from tests.vision.scene import Scene, tower
+
+
+def page(family="tag36h11", tag_id=3):
+    """A tag of 6 px cells, whose picture begins at pixel (30, 20)."""
+    return np.pad(
+        tag_image(family, tag_id).repeat(6, 0).repeat(6, 1), ((20, 20), (30, 30)), constant_values=255
+    )
+
+
+@pytest.mark.parametrize("decimate", [1, 2, 3])
+def test_corners_are_in_opencvs_pixels_and_order(decimate):
+    (tag,) = detector_for("tag36h11").detect(page(), decimate, origin=(100, 0))
+    assert tag.id == 3
+    expected = [[135.5, 73.5], [183.5, 73.5], [183.5, 25.5], [135.5, 25.5]]
+    np.testing.assert_allclose(tag.corners_px, expected, atol=0.2)
+
+
+@pytest.mark.parametrize("family", ["tag25h9", "tag16h5", "tagCircle21h7"])
+def test_other_families_are_read(family):
+    assert [tag.id for tag in detector_for(family).detect(page(family))] == [3]
+
+
+def test_a_tag_at_the_edge_is_not_reported():
+    detector = detector_for("tag36h11")
+    assert detector.detect(page()[:, 26:])
+    for cut in range(30, 42):
+        assert detector.detect(page()[:, cut:]) == []
+
+
+def test_thin_images_and_the_end_of_the_process_do_not_crash():
+    script = """
+import numpy as np
+from onboard.vision.detector import StockDetector, detector_for
+for shape in [(0, 0), (2, 500), (500, 0), (4, 40), (32, 32), (33, 700)]:
+    for decimate in (0, 1, 2.5, 4, 24):
+        image = np.random.default_rng(0).integers(0, 256, shape, dtype=np.uint8)
+        assert detector_for("tag36h11").detect(image, decimate) == []
+StockDetector(families="tag16h5")
+"""
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="uses glibc")
+def test_what_the_c_library_prints_stays_off_standard_output():
+    script = """
+import ctypes
+from onboard.vision.detector import detector_for
+detector_for("tag16h5")
+ctypes.CDLL(None).puts(b"from C")
+print("from Python")
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert (done.stdout, done.stderr) == ("from Python\n", "from C\n")
+
+
+def test_a_colour_image_is_refused():
+    with pytest.raises(ValueError, match="grey"):
+        detector_for("tag36h11").detect(np.zeros((64, 64, 3), np.uint8))
+
+
+def test_threads_can_share_it():
+    detector, image = detector_for("tag36h11"), page()
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(lambda n: detector.detect(image, 1 + n % 2), range(400)))
+    assert all([tag.id for tag in tags] == [3] for tags in results)
+
+
+def test_sharpening_reads_tags_of_fourteen_pixels():
+    scene = Scene(size=(160, 120), fov_deg=17.5, things=0, blur=0.7)
+    frames = [scene.frame(tower(robot, 3.85, robot / 10, 180)) for robot in range(1, 21)]
+    assert sum(len(detector_for("tag36h11").detect(frame)) for frame in frames) >= 19
