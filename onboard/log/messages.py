@@ -12,6 +12,7 @@ from onboard.control.messages import State, Wish
 from onboard.tick import Tick
 
 TICK, PLOT, CHECKPOINT = "/tick", "/plot", "/checkpoint"
+MAX_FRAME_PIXELS = 16_000_000  # a larger one could pass the reader's limit on a record
 
 # People's saved plots rely on these numbers: add, never renumber.
 STATE_NUMBERS = {

@@ -33,7 +33,6 @@ SYNC_S = 1.0  # a power cut loses this much
 CHECKPOINT_S = 2.0  # how soon logging resumes after a disk fault, and replay after a damaged chunk
 QUEUE_S = 10.0  # SD cards stall for a few seconds while they erase
 QUEUE_FRAMES = 3  # ticks wait behind frames, and a PNG may take a tenth of a second
-MAX_FRAME_PIXELS = 16_000_000  # a larger one could pass the reader's limit on a record
 PART_BYTES = 16_000_000  # about half an hour: quick to fetch and to open
 CLOSE_S = 3.0  # a hung disk must not keep the service from stopping
 NEWS_S = 10.0  # how long the status shows that ticks were dropped
@@ -196,7 +195,7 @@ class Recorder:
         self._file.add(messages.TICK, now_s, entry.sequence, entry.tick)
         self._file.add(messages.PLOT, now_s, entry.sequence, Plot.of(entry.tick, self._robot.angle_deg))
         for index, frame in entry.frames:
-            if frame.image.size <= MAX_FRAME_PIXELS:
+            if frame.image.size <= messages.MAX_FRAME_PIXELS:
                 self._file.add(f"/camera/{index + 1}", now_s, entry.sequence, _png(index, frame))
         self._unsynced = True
         if self._unflushed_s is None:

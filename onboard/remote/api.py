@@ -54,6 +54,8 @@ class Api:
             content_type, body = await self._route(request, challenge_s)
         except _Refusal as refusal:
             status, content_type, body = refusal.status, _JSON, msgspec.json.encode({"error": refusal.why})
+        except Exception as error:  # the operator is the one who can do something about it
+            status, content_type, body = 500, _JSON, msgspec.json.encode({"error": f"it failed: {error!r}"})
         answer = web.Response(status=status, body=body, content_type=content_type)
         # On refusals too, so that a flood of them cannot keep a challenge from someone who wants to stop.
         answer.headers[signing.CHALLENGE_HEADER] = self._verifier.challenge(time.monotonic())

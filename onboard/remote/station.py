@@ -1,9 +1,13 @@
 """The robot's end of remote operation: the standing order, and the thread that serves the API."""
 
+import gc
 import logging
 import os
+import sys
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from onboard.control.messages import Wish
@@ -89,8 +93,23 @@ class Station:
 
     def _serve(self, secret: bytes) -> None:
         try:
-            from onboard.remote.server import serve
+            with _uncollected():
+                from onboard.remote.server import serve
 
             serve(self, secret)
         except Exception as error:  # whatever it is, the ring forms without the API
             self.set_api_problem(f"The API has failed: {error!r}. Restart the service.")
+
+
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """Garbage collection cannot be interrupted by a tick, and a new library gives it much to walk."""
+    if "aiohttp" in sys.modules:
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()

@@ -13,8 +13,7 @@ from onboard.control.messages import State
 from onboard.errors import BadInput
 from onboard.files import write_atomically
 from onboard.geometry import Floats
-from onboard.log.messages import CompressedImage, decode
-from onboard.log.recorder import MAX_FRAME_PIXELS
+from onboard.log.messages import MAX_FRAME_PIXELS, CompressedImage, decode
 from onboard.remote.status import LATE_S
 from onboard.ring.load import parse_ring
 from onboard.ring.ring import Ring
