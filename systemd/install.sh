@@ -159,17 +159,23 @@ put() {
 }
 
 enable_installer() {
-    put "$CARD/software/ringform-install.service" "$UNITS/ringform-install.service"
+    local unit=ringform-install.service
+    # A reload holds systemd up for a moment, which an ordinary boot is spared.
+    cmp -s "$CARD/software/$unit" "$UNITS/$unit" && systemctl --quiet is-enabled "$unit" && return
+    put "$CARD/software/$unit" "$UNITS/$unit"
     systemctl daemon-reload
-    systemctl --quiet enable ringform-install.service
+    systemctl --quiet enable "$unit"
 }
 
 set_hostname() {
     local name
     name=$(sed -n 's/^NAME=\([A-Za-z0-9-]*\).*/\1/p' "$CARD/robot.env")
-    [[ -n $name && $name != "$(cat "$ROOT/etc/hostname")" ]] || return 0
+    [[ -n $name ]] || return 0
+    # Checked apart, since cloud-init may write this file again at each boot, with the first name it knew.
+    grep -qE "^127\.0\.1\.1\s(.*\s)?$name(\s|$)" "$ROOT/etc/hosts" ||
+        sed -i -e "\$a 127.0.1.1\t$name" -e '/^127\.0\.1\.1\s/d' "$ROOT/etc/hosts"
+    [[ $name != "$(cat "$ROOT/etc/hostname")" ]] || return 0
     echo "$name" >"$ROOT/etc/hostname"
-    sed -i -e "\$a 127.0.1.1\t$name" -e '/^127\.0\.1\.1[[:space:]]/d' "$ROOT/etc/hosts"
     hostname "$name"
     logged systemctl --no-block try-restart avahi-daemon.service || logged echo "There is no avahi yet."
 }

@@ -120,7 +120,7 @@ class PiCamera:
             cause = str(error)
         else:
             cause = (
-                f"cannot use the camera ({error.__cause__ or error}). Stop whatever else has it open "
+                f"cannot use the camera ({error.__cause__ or error!r}). Stop whatever else has it open "
                 "(`sudo systemctl stop ringform`), and check that this user is in the video group."
             )
         problem = f"{self._settings.source}: {cause}"

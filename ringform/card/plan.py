@@ -14,7 +14,7 @@ from onboard.remote.secret import read_secret
 from onboard.remote.settings import hostname
 from onboard.ring.ring import Ring, Robot
 from ringform.card import cloud_init, firstrun, paths, uart
-from ringform.card.ring_files import ring_files
+from ringform.card.ring_files import recordings_of, ring_files
 from ringform.card.software import software_files
 
 WRITTEN_FORMAT = 1
@@ -167,12 +167,10 @@ def _add_first_boot(plan: Plan, cmdline: str) -> str:
 
 
 def _warn_of_laptop_settings(plan: Plan) -> None:
-    for camera in plan.robot.cameras:
-        if resolve(plan.robot.folder, camera.source).exists() and not camera.source.startswith("/dev/"):
-            plan.warnings.append(
-                f'cameras.source "{camera.source}" is a recording, which is not copied. '
-                'A robot wants "picamera:0".'
-            )
+    plan.warnings += [
+        f'cameras.source "{source}" is a recording, which is not copied. A robot wants "picamera:0".'
+        for source in recordings_of(plan.robot)
+    ]
     port = plan.robot.motors.port
     if port.startswith(("/dev/cu.", "/dev/tty.", "/dev/pts/")) or not (
         port.startswith("/dev/") or "://" in port

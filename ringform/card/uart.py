@@ -5,7 +5,7 @@ import re
 from ringform.card.marked import block, without_block
 
 # ttyAMA10 is the Pi 5's own debug connector, where a console disturbs nobody.
-_HEADER_CONSOLE = re.compile(r"(console|kgdboc)=(serial0|ttyAMA0|ttyS0)(,.*)?")
+_HEADER_CONSOLE = re.compile(r"(?<!\S)(console|kgdboc)=(serial0|ttyAMA0|ttyS0)(,\S*)?(\s+|$)")
 
 
 def with_uart(config: str) -> str:
@@ -21,12 +21,6 @@ def with_uart(config: str) -> str:
     return ended + block("the header's UART is /dev/ttyAMA0", lines)
 
 
-def header_consoles(cmdline: str) -> list[str]:
-    """The words that would send boot text and a login prompt to the motor controller."""
-    return [word for word in cmdline.split() if _HEADER_CONSOLE.fullmatch(word)]
-
-
 def without_console(cmdline: str) -> str:
-    for word in header_consoles(cmdline):
-        cmdline = re.sub(rf"(?<!\S){re.escape(word)}(?!\S)[ \t]*", "", cmdline)
-    return cmdline.strip()
+    """Or boot text and a login prompt would reach the motor controller."""
+    return _HEADER_CONSOLE.sub("", cmdline).strip()

@@ -16,10 +16,12 @@ from onboard.loop import run_loop
 from onboard.ring.ring import Robot
 from onboard.tick import Tick
 from onboard.ticker import Ticker
+from ringform.card.ring_files import recordings_of
 from ringform.doctor.camera import FIRST_FRAME_S
 from ringform.doctor.finding import Finding, Result
 
 MEASURE_S = 3.0
+MIN_TICKS = 10
 MIN_TICK_SHARE = 0.9
 # The ring still forms on fewer frames, but with more delay than was simulated.
 MIN_FRAME_SHARE = 0.7
@@ -64,7 +66,16 @@ def check_pace(robot: Robot, lenses: tuple[Lens, ...]) -> Finding:
             run_loop(ticker, eyes, Controller(robot, lenses), bench, bench, [bench])
     except (BadInput, CameraLost) as error:
         return Finding("loop", Result.FAIL, str(error))
-    return judge_pace(bench.ticks, robot)
+    ticks = bench.ticks
+    if ticks and recordings_of(robot):
+        # A recording ends, which is no fault of the machine's.
+        last = [sight.time_s for sight in ticks[-1].inputs.sights]
+        ticks = [
+            t for t in ticks if all(s.time_s != end for s, end in zip(t.inputs.sights, last, strict=True))
+        ]
+        if len(ticks) < MIN_TICKS:
+            return Finding("loop", Result.SKIP, "the recording is too short to time.")
+    return judge_pace(ticks, robot)
 
 
 def judge_pace(ticks: list[Tick], robot: Robot) -> Finding:

@@ -47,6 +47,7 @@ def command(ring_path: Path, number: int, boot: Path, dry_run: bool) -> None:
     if faults := faults_of(plan):
         raise click.ClickException(f"{'; '.join(faults)}. Try again, with another card or reader.")
     click.echo(f"The card is {'now' if steps else 'already'} {robot}; every file was read back.")
-    click.echo(f"Eject it and power on. The Pi reports in {paths.FOLDER}/{paths.STATUS} on this drive.")
+    start = "Reboot to apply it" if boot.resolve() == Path(paths.MOUNT) else "Eject it and power on"
+    click.echo(f"{start}. The Pi reports in {paths.FOLDER}/{paths.STATUS} on this drive.")
     if not plan.was_booted:
         click.echo(f"If this system has booted before, run this once on the Pi: sudo bash {paths.INSTALLER}")

@@ -1,5 +1,10 @@
 """Boot partitions as Raspberry Pi OS ships them, and as Raspberry Pi Imager leaves them."""
 
+import shutil
+import subprocess
+
+from tests.helpers import ROOT, need
+
 CONFIG = """# For more options see the documentation
 dtparam=audio=on
 camera_auto_detect=1
@@ -95,3 +100,8 @@ def trixie(boot, imager=False):
 
 def contents(folder):
     return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def in_trixie(*command):
+    need(shutil.which("mmdebstrap"), "mmdebstrap")
+    return subprocess.run(["bash", ROOT / "tests/pi/trixie.sh", *command], capture_output=True, text=True)

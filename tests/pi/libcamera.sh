@@ -30,4 +30,4 @@ install -D -m 644 /dev/stdin "$root/usr/share/libcamera/pipeline/virtual/virtual
 YAML
 
 in_root "$root" env PYTHONPATH=/mnt:/site LIBCAMERA_LOG_LEVELS='*:WARN' timeout 900 \
-    python3 -B -m pytest -q -c /dev/null -p no:cacheprovider --noconftest /mnt/tests/pi/on_virtual_camera.py
+    python3 -B -m pytest -q -x --tb=short -c /dev/null -p no:cacheprovider --noconftest /mnt/tests/pi/on_virtual_camera.py

@@ -41,9 +41,9 @@ class MemoryHeap:
 
 def two_planes(planes):
     """The virtual camera writes NV12's two planes apart."""
-    whole, grey, colour = planes[0], libcamera.FrameBuffer.Plane(), libcamera.FrameBuffer.Plane()
-    grey.fd, grey.offset, grey.length = whole.fd, 0, whole.length * 2 // 3
-    colour.fd, colour.offset, colour.length = whole.fd, grey.length, whole.length - grey.length
+    grey, colour = planes[0], libcamera.FrameBuffer.Plane()
+    colour.fd, colour.offset, colour.length = grey.fd, grey.length * 2 // 3, grey.length // 3
+    grey.length = colour.offset
     return libcamera.FrameBuffer([grey, colour])
 
 

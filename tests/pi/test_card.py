@@ -2,7 +2,6 @@ import json
 import re
 import shutil
 import subprocess
-from pathlib import Path
 
 import jsonschema
 import pytest
@@ -14,9 +13,9 @@ from onboard.errors import BadInput
 from onboard.lens.load import lenses_of
 from onboard.ring.load import load_ring
 from ringform.card import cloud_init, uart, write
-from tests.helpers import cli, need, write_ring
+from tests.helpers import cli, write_ring
 from tests.pi import cards
-from tests.pi.cards import bookworm, contents, trixie
+from tests.pi.cards import bookworm, contents, in_trixie, trixie
 
 HOOK = "bash /boot/firmware/ringform/software/install.sh --enable"
 LAYOUTS = [(system, imager) for system in (bookworm, trixie) for imager in (False, True)]
@@ -111,9 +110,8 @@ def test_a_stock_trixie_card_installs_without_waiting_for_the_new_user_dialog(ri
 @pytest.mark.slow
 @pytest.mark.parametrize("imager", [False, True])
 def test_our_keys_pass_cloud_inits_schema(ring, boot, imager):
-    need(shutil.which("mmdebstrap"), "mmdebstrap")
-    found = subprocess.check_output(["bash", Path(__file__).with_name("cloud_init_schema.sh")], text=True)
-    validator = jsonschema.Draft4Validator(json.loads(Path(found.strip()).read_text()))
+    schema = "/usr/lib/python3/dist-packages/cloudinit/config/schemas/schema-cloud-config-v1.json"
+    validator = jsonschema.Draft4Validator(json.loads(in_trixie("cat", schema).stdout))
     card(ring, trixie(boot, imager))
     settings = yaml.safe_load((boot / "user-data").read_text())
     settings = {
@@ -206,6 +204,13 @@ def test_files_saved_on_windows_come_out_with_plain_line_ends(ring, boot):
     assert not (boot / "config.txt").exists()
 
 
+def test_settings_left_over_from_the_laptop_are_pointed_out(ring, boot):
+    (ring.parent / "clip.mp4").touch()
+    write_ring(ring.parent, more='[[cameras]]\nsource = "clip.mp4"\n[motors]\nport = "COM3"')
+    warnings = card(ring, trixie(boot, imager=True)).stderr.splitlines()
+    assert [warning.split('"')[1] for warning in warnings] == ["clip.mp4", "COM3"]
+
+
 def test_a_dry_run_lists_the_changes_and_writes_nothing(ring, boot):
     before = contents(trixie(boot, imager=True))
     assert "would update user-data" in card(ring, boot, "--dry-run").stdout
@@ -268,6 +273,11 @@ def test_a_users_lines_after_ours_and_their_bluetooth_are_kept():
         "enable_uart=0",
         "enable_uart=1",
     ]
+
+
+def test_only_the_headers_consoles_are_removed():
+    kept = "console=ttyAMA10,115200 console=tty1 netconsole=serial0"
+    assert uart.without_console(f"console=ttyS0 {kept} console=ttyAMA0,9600n8 kgdboc=serial0") == kept
 
 
 _values = st.recursive(

@@ -188,6 +188,13 @@ def test_the_loop_is_judged_by_its_ticks_and_frames(tick_hz, ticks_a_frame, age_
     )
 
 
+def test_a_short_recording_is_not_taken_for_a_slow_machine(tmp_path, monkeypatch):
+    monkeypatch.setattr(pace, "MEASURE_S", 0.5)
+    (tmp_path / "frame.pgm").write_bytes(b"P5 1280 720 255\n" + view().tobytes())
+    robot = make_ring(more=f'[[cameras]]\nsource = "{tmp_path}"').robot(1)
+    assert pace.check_pace(robot, lenses_of(robot)).result is Result.SKIP
+
+
 def test_a_bad_ring_file_fails_but_the_machine_is_still_checked(tmp_path, commands):
     result = cli("doctor", write_ring(tmp_path, (90, 90, 90, 80)))
     assert (result.exit_code, "FAIL ring" in result.stdout, " disk " in result.stdout) == (1, True, True)

@@ -110,8 +110,7 @@ def test_first_boot_waits_for_the_network_and_later_boots_do_without(pi):
 
     (pi.root / "offline").touch()
     assert pi.install() == 0
-    assert {call.split()[0] for call in pi.calls.splitlines()} == {"systemctl"}
-    assert "restart" not in pi.calls
+    assert pi.calls == "systemctl --quiet is-enabled ringform-install.service\n"
 
 
 def test_an_upgrade_with_the_same_pins_needs_no_network_and_replaces_the_old_version(pi):

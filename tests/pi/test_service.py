@@ -1,7 +1,6 @@
 """The shipped unit, unchanged, under a real systemd."""
 
 import grp
-import math
 import os
 import shutil
 import subprocess
@@ -19,7 +18,7 @@ from firmware_bridge.emulators.terminal import Terminal
 from firmware_bridge.emulators.waveshare import WaveshareBoard
 from firmware_bridge.settings import Drive
 from tests.helpers import ROOT, cli, need, wait_until, write_ring
-from tests.pi.cards import bookworm
+from tests.pi.cards import bookworm, in_trixie
 
 UNITS = sorted((ROOT / "systemd").glob("*.service"))
 LAUNCHER = f"""#!/bin/sh
@@ -43,6 +42,14 @@ def test_systemd_analyze_has_no_remark(tmp_path):
         ["systemd-analyze", "verify", f"--root={tmp_path}", *copies], capture_output=True, text=True
     )
     assert (len(copies), result.returncode, result.stdout + result.stderr) == (2, 0, "")
+
+
+@pytest.mark.slow
+def test_trixies_systemd_and_udev_have_no_remark():
+    units = in_trixie("systemd-analyze", "verify", *(f"/mnt/systemd/{unit.name}" for unit in UNITS))
+    assert (units.returncode, "ringform" in units.stdout + units.stderr) == (0, False), units
+    rules = in_trixie("udevadm", "verify", "/mnt/systemd/99-ringform.rules")
+    assert (rules.returncode, rules.stderr) == (0, "")
 
 
 class Pi:
@@ -112,7 +119,7 @@ class Pi:
 def board():
     """It has no timeout of its own, so only a stop that reaches it can stop its wheels."""
     board = WaveshareBoard(Drive())
-    board.timeout_s = math.inf
+    board.time_out = lambda: None
     return board
 
 
@@ -137,6 +144,7 @@ def test_a_hung_loop_is_killed_its_wheels_stop_and_the_service_returns(pi, board
     hung_s = time.monotonic()
     assert any(board.wheels_mps)
     wait_until(lambda: not any(board.wheels_mps))
+    assert pi.run(f"test -e /proc/{first} || echo gone") == "gone"
     stopped_s = time.monotonic()
     wait_until(lambda: "Ended by watchdog" in pi.log())
     assert "Sent the stop" in pi.log()
