@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import tomlkit
+from tomlkit.exceptions import TOMLKitError
 from tomlkit.items import InlineTable
 
 from onboard.errors import BadInput
@@ -29,9 +30,14 @@ def entry_text(robot: int, entry: Entry) -> str:
 
 def with_entry(text: str, robot: int, entry: Entry) -> str:
     """`text` is a valid ring file."""
-    document = tomlkit.parse(text)
-    # tomlkit misplaces new tables where a file's own are out of order, so those are added as text.
-    added = _merge(document, {"robots": {str(robot): entry}}, "")
+    try:
+        document = tomlkit.parse(text)
+        # New tables are added as text, at the end, so that they never part a comment from its own table.
+        added = _merge(document, {"robots": {str(robot): entry}}, "")
+    except TOMLKitError as error:
+        raise BadInput(
+            f"cannot edit [robots.{robot}] as it is laid out: {error}. Edit it by hand."
+        ) from error
     return tomlkit.dumps(document).rstrip("\n") + "\n" + added
 
 

@@ -41,7 +41,7 @@ def command(ring_path: Path, number: int, sim: bool, seed: int, as_json: bool) -
     lines = [
         f"Robot {number}'s wheel scale is {wheels.wheel_scale:.3f} (stated: {robot.drive.wheel_scale:g}) and "
         f"its track {wheels.track_m:.4f} m (stated: {robot.drive.track_m:g}), to about "
-        f"{wheels.deviation:.1%}."
+        f"{wheels.deviation:.2%}."
     ]
     if yaw_deg is None:
         lines.append(
