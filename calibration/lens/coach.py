@@ -53,9 +53,9 @@ class Coach:
         if len(views) >= MAX_VIEWS:
             return None
         counts = visits(self.session, [view.pixels for view in views])
-        zone = min(counts, key=counts.__getitem__, default=None)
-        if zone and counts[zone] < WANTED_IN_ZONE:
-            return f"Hold the board at the picture's {zone}."
+        if wanting := [zone for zone, count in counts.items() if count < WANTED_IN_ZONE]:
+            # In turn, so that a zone that is hard to reach does not hold up the others.
+            return f"Hold the board at the picture's {wanting[len(views) // 3 % len(wanting)]}."
         if (tilted := sum(map(_is_tilted, views))) < WANTED_TILTED:
             side = ("left", "right", "top", "bottom")[tilted % 4]
             return f"Hold the board near, with its {side} edge tilted 40 degrees away."

@@ -27,6 +27,8 @@ MAX_SQUARE_PX = 60.0
 BLUR_PX = 1.0
 # In squares: the reach of the neighbors that give a corner's local shape.
 NEIGHBORHOOD = 0.9
+# Leaves a bend at zero where too few neighbors show it. Slopes are spared, or they would leak into the bends.
+RIDGE = np.diag([1e-9] * 2 + [1e-4] * 3 + [1e-3] * 4)
 ITERATIONS = 8
 SETTLED_PX = 0.003
 # In squares. A corner that moves further has slid onto something else.
@@ -48,17 +50,14 @@ def refine_corners(image: Image, board: Board, cells: Floats, pixels: Floats) ->
 
 
 def _local_shapes(cells: Floats, pixels: Floats) -> Floats:
-    """(N, 9, 2): about each corner, pixels as a cubic of the board. A quadratic errs along the board's rim."""
+    """(N, 9, 2): about each corner, pixels as a cubic of the board. A quadratic errs along the rim."""
     shapes = np.empty((len(cells), 9, 2))
     for index, cell in enumerate(cells):
         near = np.abs(cells - cell).max(axis=1) <= 3
         offsets = cells[near] - cell
         terms = _cubic(offsets)
         weighted = terms.T * np.exp(-(np.linalg.norm(offsets, axis=1) ** 1.5) / NEIGHBORHOOD)
-        # The small ridge leaves a bend at zero where too few neighbors show it.
-        shapes[index] = np.linalg.solve(
-            weighted @ terms + 1e-3 * np.eye(9), weighted @ (pixels[near] - pixels[index])
-        )
+        shapes[index] = np.linalg.solve(weighted @ terms + RIDGE, weighted @ (pixels[near] - pixels[index]))
     return shapes
 
 

@@ -88,12 +88,13 @@ def _check_size(depth: int, values: int) -> None:
     if depth > MAX_DEPTH:
         raise _over_limit(f"{MAX_DEPTH} levels of nesting")
     if values > MAX_VALUES:
-        raise _over_limit(f"{MAX_VALUES:,} values, with aliases written out")
+        raise _over_limit(f"{MAX_VALUES:,} values, with any aliases written out")
 
 
 def _json(text: str) -> Tree:
     try:
         if len(text) > MAX_TEXT_BYTES:
+            _check_size(0, text.count(":"))
             members = msgspec.json.decode(text, type=dict[str, msgspec.Raw])
             small = {key: raw for key, raw in members.items() if len(raw) < MAX_TEXT_BYTES / 2}
             text = _bounded(msgspec.json.encode(small).decode())
