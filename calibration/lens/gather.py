@@ -13,7 +13,7 @@ from calibration.lens.detect import BoardFinder
 from calibration.lens.screen import MIN_VIEWS
 from calibration.lens.views import Rejection, Session, View
 from onboard.cameras.camera import Image
-from onboard.cameras.images import frames_in, video_at
+from onboard.cameras.images import frames_in, video_at, warn_on_stderr
 from onboard.errors import BadInput
 
 # Photographs whose corners lie this near are one picture saved twice. Two taken by hand differ by more.
@@ -35,7 +35,7 @@ def gather(path: Path, board: Board | None) -> Session:
     if board is None:
         raise BadInput("--board is missing. Name the printed board, such as --board chessboard:9x6:25.")
     if video := video_at(path):
-        session = _search(path, _stillest(video.images(), video.rate_hz), None, board)
+        session = _search(path, _stillest(video.images(warn_on_stderr), video.rate_hz), None, board)
         return _distinct(session, VIDEO_DUPLICATE * float(np.hypot(*session.size)))
     if not path.is_dir():
         raise BadInput(f"{path}: this is not a folder or a video. Name the folder that holds the pictures.")

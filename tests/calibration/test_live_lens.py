@@ -4,6 +4,7 @@ import json
 import subprocess
 import threading
 import time
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -14,11 +15,15 @@ from calibration.lens import live
 from calibration.lens.coach import Coach
 from calibration.lens.views import Session
 from onboard.cameras.camera import Frame
+from onboard.cameras.picamera import PiCamera
+from onboard.cameras.settings import CameraSettings
 from onboard.errors import BadInput
 from onboard.lens.load import read_lens
+from onboard.lens.model import Sensor
 from sim.hil.video import VideoServer, to_jpeg
 from tests.calibration import board_scenes as scenes
-from tests.helpers import RINGFORM
+from tests.helpers import RINGFORM, cli, wait_until
+from tests.pi.fake_picamera2 import Device, install
 
 TRUTH = scenes.TrueLens(160, (800, 600))
 
@@ -91,6 +96,24 @@ def test_a_camera_that_gives_nothing_is_refused_with_its_problem(tmp_path, monke
     monkeypatch.setattr(live, "NO_FRAME_S", 0.01)
     with pytest.raises(BadInput, match="ribbon"):
         live.capture(Absent(), parse_board(scenes.CHESSBOARD), tmp_path, print)
+
+
+def test_a_pi_cameras_sensor_is_recorded_and_another_focus_is_then_refused(tmp_path, monkeypatch):
+    images, device, real_wish = scenes.pictures(TRUTH, seed=1, count=4), Device(), Coach.wish
+
+    def wish(coach):
+        taken = len(coach.session.views)
+        device.picture = images[taken % 4]
+        return real_wish(coach) if taken < 4 else None
+
+    install(monkeypatch, device)
+    monkeypatch.setattr(Coach, "wish", wish)
+    options = ["--board", scenes.CHESSBOARD, "--size", "800x600", "--focus-dioptres", 2]
+    cli("calibrate", "lens", "picamera:0", "--out", tmp_path / "lens.yaml", *options)
+    lens = read_lens(tmp_path / "lens.yaml")
+    assert lens.sensor == Sensor("imx708", (2304, 1296), (576, 0, 3456, 2592), 2.0)
+    with closing(PiCamera(CameraSettings(focus_dioptres=1.0), lens)) as camera:
+        wait_until(lambda: "focus at 2 dioptres" in camera.problem())
 
 
 @pytest.mark.slow
