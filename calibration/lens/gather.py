@@ -1,5 +1,6 @@
 """Views of the board from a folder of pictures, a video or a list of corners."""
 
+import sys
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +14,7 @@ from calibration.lens.detect import BoardFinder
 from calibration.lens.screen import MIN_VIEWS
 from calibration.lens.views import Rejection, Session, View
 from onboard.cameras.camera import Image
-from onboard.cameras.images import frames_in, video_at, warn_on_stderr
+from onboard.cameras.images import frames_in, video_at
 from onboard.errors import BadInput
 
 # Photographs whose corners lie this near are one picture saved twice. Two taken by hand differ by more.
@@ -35,7 +36,7 @@ def gather(path: Path, board: Board | None) -> Session:
     if board is None:
         raise BadInput("--board is missing. Name the printed board, such as --board chessboard:9x6:25.")
     if video := video_at(path):
-        session = _search(path, _stillest(video.images(warn_on_stderr), video.rate_hz), None, board)
+        session = _search(path, _stillest(video.images(_warn), video.rate_hz), None, board)
         return _distinct(session, VIDEO_DUPLICATE * float(np.hypot(*session.size)))
     if not path.is_dir():
         raise BadInput(f"{path}: this is not a folder or a video. Name the folder that holds the pictures.")
@@ -44,6 +45,10 @@ def gather(path: Path, board: Board | None) -> Session:
     session = _search(path, pictures, sum(1 for _ in path.iterdir()), board)
     session.rejections += damaged
     return _distinct(session, DUPLICATE_PX)
+
+
+def _warn(message: str) -> None:
+    tqdm.write(f"Warning: {message}", file=sys.stderr)
 
 
 def _skipped(folder: Path, message: str) -> Rejection:
