@@ -82,11 +82,14 @@ class BoardFinder:
 
 def _layouts(board: Board) -> Iterator[tuple[Floats, cv2.aruco.ArucoDetector, cv2.aruco.CharucoDetector]]:
     """Both of OpenCV's layouts, also with the sides swapped. A layout that is wrong finds no corners."""
+    # Reading only the middle of each cell recovers small and soft markers that the defaults misread.
+    reading = cv2.aruco.DetectorParameters()
+    reading.perspectiveRemovePixelPerCell, reading.perspectiveRemoveIgnoredMarginPerCell = 8, 0.3
     for squares in dict.fromkeys([board.squares, board.squares[::-1]]):
         turned = Board((squares[0], squares[1]), board.square_m, board.marker_m, board.dictionary)
         for legacy in (False, True) if squares[1] % 2 == 0 else (False,):
             layout = turned.charuco(legacy)
-            markers = cv2.aruco.ArucoDetector(layout.getDictionary())
+            markers = cv2.aruco.ArucoDetector(layout.getDictionary(), reading)
             yield turned.points_m() / board.square_m, markers, cv2.aruco.CharucoDetector(layout)
 
 
