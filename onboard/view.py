@@ -12,10 +12,9 @@ from onboard.geometry import Floats, Mount, wrap
 from onboard.lens.model import Lens
 from onboard.ring.ring import Robot
 from onboard.ring.tables import Tags
+from onboard.vision.detector import EDGE_PX
 
-# The detector displaces the corners of a tag that is nearer than this to the frame's edge.
-EDGE_PX = 8
-# It finds every tag down to 16 px high, and a slanted one down to about this wide.
+# The detector finds every tag down to 16 px high, and a slanted one down to about this wide.
 MIN_HEIGHT_PX = 16
 MIN_WIDTH_PX = 12
 # The view is worked out for a tower this many tag sizes away: 1 m for the default tag.

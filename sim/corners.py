@@ -128,7 +128,7 @@ class CornerCameras:
         ranges_m: Floats,
         group: Group,
     ) -> NDArray[np.bool_]:
-        """Which tags have another tower before a bottom corner. One is wider than a tag, so that is enough."""
+        """Which tags have another tower before a bottom corner. No tower is narrower than a tag."""
         tag, other = np.nonzero(ranges_m[camera] < ranges_m[camera, tower, None])
         along = apart[camera[tag], other, None] / edges[tag]  # in lengths of the line of sight
         blocks = (

@@ -61,7 +61,7 @@ class CornerEyes:
 
 
 class RenderedEyes:
-    """Whole frames through each robot's own pipeline. Cameras run side by side, as the detector frees the GIL."""
+    """Whole frames through each robot's own pipeline, in threads, since the detector frees the GIL."""
 
     def __init__(self, ring: Ring, lenses: Sequence[tuple[Lens, ...]], renderer: Renderer) -> None:
         self._ring, self._lenses, self._renderer = ring, lenses, renderer

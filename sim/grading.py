@@ -6,7 +6,6 @@ import numpy as np
 
 from onboard.control.messages import State
 from onboard.geometry import Floats
-from onboard.ring.ring import Ring
 from sim.journal import Journal
 from sim.record import Record, Snapshot, Verdict
 from sim.truth import perimeter_m, true_angles_deg
@@ -23,7 +22,8 @@ def _tolerances_deg(journal: Journal) -> Floats | float:
     ring = journal.ring
     angles = np.array(ring.formation.angles_deg)
     worst_focal_error = max(abs(errors.focal_error) for errors in ring.sims)
-    return REACHED_DEG + 2 * worst_focal_error * np.minimum(angles, 360 - angles)
+    corners_deg: Floats = np.minimum(angles, 360 - angles)
+    return REACHED_DEG + 2 * worst_focal_error * corners_deg
 
 
 def grade(

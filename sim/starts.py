@@ -19,7 +19,7 @@ DRAWS = 200
 
 
 def target_shape(angles_deg: tuple[float, ...]) -> Floats:
-    """(robots, 2) corners of a polygon with these angles and sides as even as they allow, of mean length 1."""
+    """(robots, 2) corners with these angles, and sides as even as they allow, of mean length 1."""
     directions = np.radians(side_directions_deg(angles_deg))
     units = np.stack([np.cos(directions), np.sin(directions)])
     lengths = 1 - np.linalg.pinv(units) @ units.sum(axis=1)

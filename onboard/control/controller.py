@@ -9,13 +9,14 @@ from msgspec import Struct, field
 
 from firmware_bridge.motors import STOP, Twist
 from onboard.control.corner import Corner
+from onboard.control.drift import Drift
 from onboard.control.freshness import MAX_AGE_S, Freshness
 from onboard.control.guards import Guards
 from onboard.control.messages import Command, Inputs, Neighbor, State, Wish
 from onboard.control.odometry import Odometry
 from onboard.control.ramp import Ramp
 from onboard.control.seeking import Scene, Search, Seeker
-from onboard.control.settling import WAKE_RAD, Settling, patience, unclosed_rad
+from onboard.control.settling import WAKE_RAD, Settling, unclosed_rad
 from onboard.control.states import TABLE, Cause, May
 from onboard.control.steering import Steering, turn_rate_radps
 from onboard.control.towers import Towers
@@ -35,9 +36,9 @@ MIN_DELAY_S = 0.1
 # A robot at its angle turns to the bisector until within the first, and turns again from the second.
 ALIGNED_RAD = math.radians(8)
 MISALIGNED_RAD = math.radians(20)
-# Blocked when the guards leave less than the first share of the speed, until they leave the second.
-BLOCKED_SHARE = 0.1
-UNBLOCKED_SHARE = 0.4
+# Blocked when the guards leave less speed than the first, until they leave the second: about a centimetre.
+BLOCKED_MPS = 0.004
+UNBLOCKED_MPS = 0.012
 
 
 class Memory(Struct):
@@ -74,7 +75,7 @@ class Controller:
         self._robot = robot
         self._neighbors = (robot.previous, robot.next)
         self._numbers = range(1, len(robot.towers) + 1)
-        self._patience = patience(robot.formation, robot.number)
+        self._drift = Drift(robot)
         self._steering = Steering(robot, view)
         self._seeker = Seeker(robot, self._steering)
         self._guards = Guards(robot, view)
@@ -186,14 +187,14 @@ class Controller:
         if steering.wrong_way(corner):
             return Intent(Cause.WRONG_WAY)
         own = complex(memory.odometry.forward_mps, memory.odometry.left_mps)
-        settling.update(corner, steering.target_rad - corner.angle_rad, own, dt_s, self._patience)
+        settling.update(corner, steering.target_rad - corner.angle_rad, own, dt_s, self._drift)
         if settling.stuck_s:
             return Intent(Cause.STUCK)
 
         turn_rad = steering.turn_needed_rad(corner)
+        if memory.cause in (Cause.TOO_CLOSE, Cause.TOO_FAR) and abs(turn_rad) < ALIGNED_RAD:
+            turn_rad = 0.0  # a blocked robot does not fidget
         if settling.resting and abs(turn_rad) < (ALIGNED_RAD if memory.sent.turn_radps else MISALIGNED_RAD):
-            if settling.pause_s:
-                return Intent(Cause.PAUSING)
             if abs(settling.error_rad) > unclosed_rad(steering.target_rad):
                 return Intent(Cause.UNCLOSED)
             return Intent(Cause.NEAR_ANGLE if abs(settling.closure_rad) > WAKE_RAD else Cause.AT_ANGLE)
@@ -213,10 +214,12 @@ class Controller:
         if may is not May.STAND:
             velocity, turn_radps = memory.ramp.towards(intent.velocity, intent.turn_radps, drive, dt_s)
             guarded = self._guards.limit(velocity if may is May.DRIVE else 0j, scene.around, scene.delay_s)
-            twist = Twist(guarded.velocity.real, guarded.velocity.imag, turn_radps)
-            share = UNBLOCKED_SHARE if memory.cause is guarded.cause else BLOCKED_SHARE
-            if guarded.cause and guarded.kept < share:
-                intent = Intent(guarded.cause, guarded.who)
+            velocity = guarded.velocity
+            if guarded.cause and abs(velocity) < (
+                UNBLOCKED_MPS if memory.cause is guarded.cause else BLOCKED_MPS
+            ):
+                intent, velocity = Intent(guarded.cause, guarded.who), 0j
+            twist = Twist(velocity.real, velocity.imag, turn_radps)
         memory.sent = memory.ramp.send(twist, memory.settling.creep_mps, drive)
         return intent
 

@@ -8,7 +8,7 @@ from firmware_bridge.motors import Twist
 from onboard.vision.sight import Sight
 
 # With a tick and a frame's processing on top, the wheels stop within 0.3 s of a stall. It needs 6 fps.
-STALL_S = 0.2
+STALL_S = 0.19
 # A frame older than this is refused, however steadily such frames come.
 MAX_AGE_S = 0.6
 # A still robot may see the same picture twice; one whose wheels have gone this far does not.

@@ -19,8 +19,7 @@ BLIND_SHARE = 0.4
 
 class Guarded(NamedTuple):
     velocity: complex
-    kept: float  # the share of the wanted speed that the towers left
-    cause: Cause | None
+    cause: Cause | None  # the last limit that applied, if a tower set one
     who: int
 
 
@@ -33,9 +32,8 @@ class Guards:
         self._keep_m = robot.drive.radius_m + robot.control.clearance_m
 
     def limit(self, velocity: complex, around: dict[int, complex], delay_s: float) -> Guarded:
-        wanted_mps = abs(velocity)
-        if not wanted_mps:
-            return Guarded(0j, 1.0, None, 0)
+        if not velocity:
+            return Guarded(0j, None, 0)
 
         # Each wall is a direction and the speed that is allowed along it.
         walls = []
@@ -61,4 +59,4 @@ class Guards:
         top_mps = self._drive.max_speed_mps * (BLIND_SHARE if blind else 1.0)
         if speed_mps > top_mps:
             velocity *= top_mps / speed_mps
-        return Guarded(velocity, speed_mps / wanted_mps, cause, culprit)
+        return Guarded(velocity, cause, culprit)

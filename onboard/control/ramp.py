@@ -26,7 +26,7 @@ class Ramp(Struct):
         return velocity, min(max(turn_radps, -top_radps), top_radps)
 
     def send(self, twist: Twist, creep_mps: float, drive: Drive) -> Twist:
-        """`twist`, or if its wheels would be slower than `creep_mps`, pulses of that speed with the same mean."""
+        """`twist`, or if its wheels would be under `creep_mps`, pulses of that speed with its mean."""
         self.twist = twist
         wheel_mps = abs(twist.forward_mps) + abs(twist.left_mps) + abs(twist.turn_radps) * drive.track_m / 2
         creep_mps = min(

@@ -33,7 +33,6 @@ class Cause(Enum):
     NARROW_VIEW = "narrow view"
     WRONG_WAY = "wrong way"
     STUCK = "stuck"
-    PAUSING = "pausing"
     UNCLOSED = "unclosed"
     AT_ANGLE = "at angle"
     NEAR_ANGLE = "near angle"
@@ -80,15 +79,14 @@ TABLE = {
                                                         "numbered clockwise, seen from above."),
     Cause.STUCK:        Row(State.BLOCKED,   May.STAND, "Driving does not move the robot; will try again. "
                                                         "Check that it is on the floor and free."),
-    Cause.PAUSING:      Row(State.FORMING,   May.STAND, "Driving no longer shrinks the error. Pausing for the others."),
     Cause.UNCLOSED:     Row(State.BLOCKED,   May.STAND, "The angles cannot close: {error:.1f} degrees remain however "
                                                         f"far the robots drive. Please {_CHECK}."),
     Cause.AT_ANGLE:     Row(State.RESTING,   May.STAND, "At its angle of {target:.4g} degrees."),
     Cause.NEAR_ANGLE:   Row(State.RESTING,   May.STAND, "At its angle, but for {error:.1f} degrees that the ring "
                                                         "cannot close. A better calibration would remove them."),
-    Cause.TOO_CLOSE:    Row(State.BLOCKED,   May.DRIVE, "Too close to robot {who} to go on. Spread the robots out; "
+    Cause.TOO_CLOSE:    Row(State.BLOCKED,   May.TURN,  "Too close to robot {who} to go on. Spread the robots out; "
                                                         f"if the whole ring has shrunk, {_CHECK}."),
-    Cause.TOO_FAR:      Row(State.BLOCKED,   May.DRIVE, "Any farther and robot {who} would be lost. Bring the robots "
+    Cause.TOO_FAR:      Row(State.BLOCKED,   May.TURN,  "Any farther and robot {who} would be lost. Bring the robots "
                                                         f"closer; if the whole ring has grown, {_CHECK}."),
     Cause.OFF_ANGLE:    Row(State.FORMING,   May.DRIVE, "Driving to its angle of {target:.4g} degrees."),
 }

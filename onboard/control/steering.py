@@ -27,8 +27,9 @@ ASKEW_RAD = math.radians(8)
 MAX_ASKEW_RAD = math.radians(50)
 # Where sides cross, as in a star, a tip that drives inward soon meets the side that passes before it, and
 # hides those two robots from each other. So tips drive inward only at this share of a side each second, and
-# the ring forms mostly by spreading.
+# the ring forms mostly by spreading, until a side is the second share of the range at which towers are read.
 INWARD_SHARE = 0.01
+SPREAD_SHARE = 0.65
 # The cosine law takes a corner that is bent the wrong way for a right one, so it must not act on any.
 # The signed law drives through 180 degrees, unless the corner is halfway to its mirror image.
 WRONG_WAY_RAD = {"cosine": math.radians(2), "signed": math.radians(15)}
@@ -44,16 +45,16 @@ class Steering:
         self._max_speed_mps = robot.drive.max_speed_mps
         self._sides_cross = abs(round(sum(180 - angle for angle in robot.formation.angles_deg) / 360)) != 1
         # Where in the body frame the bisector may be held, with the cost of each.
-        self._facings = [(0.0, 0.0), (math.pi, 0.0)]
+        self.facings = [(0.0, 0.0), (math.pi, 0.0)]
         for middle, _ in view.arcs[:1]:
             askew = abs(math.remainder(middle, math.pi))
             if askew > LEAST_MARGIN_RAD and (self._holonomic or askew < MAX_ASKEW_RAD):
                 cost = 0.0 if self._holonomic else ASKEW_RAD
-                self._facings += [(middle, cost), (middle + math.pi, cost)]
+                self.facings += [(middle, cost), (middle + math.pi, cost)]
 
     def margin_rad(self, angle_rad: float) -> float:
         """How far inside the view two neighbors this far apart are, when the robot faces its best way."""
-        return max(self.view.pair_margin_rad(facing, angle_rad) for facing, _ in self._facings)
+        return max(self.view.pair_margin_rad(facing, angle_rad) for facing, _ in self.facings)
 
     def wrong_way(self, corner: Corner) -> bool:
         bend, wanted = math.pi - corner.angle_rad, math.pi - self.target_rad
@@ -66,7 +67,7 @@ class Steering:
         """The turn that lines the wheels up with the bisector and best keeps both neighbors in view."""
         direction = cmath.phase(corner.bisector)
         best, best_turn = -math.inf, 0.0
-        for facing, cost in self._facings:
+        for facing, cost in self.facings:
             turn = wrap(direction - facing)
             score = min(self.view.pair_margin_rad(facing, corner.angle_rad), AMPLE_MARGIN_RAD) - cost
             score += NEARER_RAD * (abs(turn) <= math.pi / 2)
@@ -86,7 +87,8 @@ class Steering:
         )
         in_view_mps = margin / EDGE_S * min(corner.previous_m, corner.next_m)
         limit_mps = min(stable_mps, in_view_mps, self._max_speed_mps)
-        if self._sides_cross and (wanted * (corner.p + corner.q).conjugate()).real > 0:
+        may_spread = max(corner.previous_m, corner.next_m) < SPREAD_SHARE * self.view.range_m
+        if self._sides_cross and may_spread and (wanted * (corner.p + corner.q).conjugate()).real > 0:
             limit_mps = min(limit_mps, INWARD_SHARE * min(corner.previous_m, corner.next_m))
         if abs(wanted) > limit_mps:
             wanted *= limit_mps / abs(wanted)

@@ -24,6 +24,20 @@ DOUBLED_S = 1.0
 MEMORY_S = 8.0
 
 
+def merge(sightings: list[tuple[int, complex, int]], here: complex = 0j) -> tuple[complex, bool]:
+    """One robot's place from its sightings (camera, place, faces), and whether it is in two places."""
+    if len(sightings) == 1:
+        return sightings[0][1], False
+    nearest = min((place for _, place, _ in sightings), key=lambda place: abs(place - here))
+    spread_m = max(abs(place - nearest) for _, place, _ in sightings)
+    in_one_frame = len({camera for camera, _, _ in sightings}) < len(sightings)
+    if in_one_frame or spread_m > JUMP_M + DISAGREE_SHARE * abs(nearest - here):
+        return nearest, True  # the one that the guards should mind
+    return sum(place * faces for _, place, faces in sightings) / sum(
+        faces for _, _, faces in sightings
+    ), False
+
+
 class Track(Struct):
     x_m: float  # in the odometry frame
     y_m: float
@@ -71,17 +85,7 @@ class Towers(Struct):
     def _renew(
         self, robot: int, sightings: list[tuple[int, complex, int]], here: complex, now_s: float
     ) -> None:
-        place, doubled = sightings[0][1], False
-        if len(sightings) > 1:
-            # If they are not one tower, the guards should mind the nearer.
-            place = min((point for _, point, _ in sightings), key=lambda point: abs(point - here))
-            spread_m = max(abs(point - place) for _, point, _ in sightings)
-            in_one_frame = len({camera for camera, _, _ in sightings}) < len(sightings)
-            doubled = in_one_frame or spread_m > JUMP_M + DISAGREE_SHARE * abs(place - here)
-            if not doubled:
-                weight = sum(faces for _, _, faces in sightings)
-                place = sum(point * faces for _, point, faces in sightings) / weight
-
+        place, doubled = merge(sightings, here)
         track = self.tracks.get(robot)
         if track is None:
             track = self.tracks[robot] = Track(place.real, place.imag, now_s)

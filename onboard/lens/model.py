@@ -7,7 +7,6 @@ from msgspec import Struct, structs
 from numpy.typing import ArrayLike
 
 from onboard.cameras.settings import NominalLens
-from onboard.errors import BadInput
 from onboard.lens.optics import Floats, Model, optics_of
 
 # A whole frame goes through in blocks that stay in the processor's cache.
@@ -40,8 +39,6 @@ class Lens(Struct, frozen=True, omit_defaults=True):
     def nominal(cls, nominal: NominalLens) -> "Lens":
         width, height = nominal.size
         half_rad = math.radians(nominal.fov_deg) / 2
-        if nominal.model == "pinhole" and nominal.fov_deg >= 180:
-            raise BadInput(f'a pinhole lens cannot span {nominal.fov_deg:g} degrees. Use model = "fisheye".')
         focal = width / 2 / (math.tan(half_rad) if nominal.model == "pinhole" else half_rad)
         return cls(nominal.model, (width, height), focal, focal, (width - 1) / 2, (height - 1) / 2)
 

@@ -12,8 +12,9 @@ def check_towers(towers: tuple[Tags, ...]) -> None:
     if last_id >= ids:
         raise FieldError(
             "tags.first_id",
-            f"is {first.first_id}, so {len(towers)} robots with {first.faces} faces need ids up to {last_id}, "
-            f"but {first.family} ends at {ids - 1}. Lower tags.first_id or tags.faces, or use a larger family.",
+            f"is {first.first_id}, so {len(towers)} robots with {first.faces} faces need ids up to "
+            f"{last_id}, but {first.family} ends at {ids - 1}. "
+            "Lower tags.first_id or tags.faces, or use a larger family.",
         )
     for number, tags in enumerate(towers, 1):
         table = "tags" if len(set(towers)) == 1 else f"robots.{number}.tags"
@@ -22,8 +23,8 @@ def check_towers(towers: tuple[Tags, ...]) -> None:
         ):
             raise FieldError(
                 f"{table}.offset_m",
-                f"is {tags.offset_m:g}, but {tags.faces} tags of {tags.size_m:g} m only fit round a tower from "
-                f"{least:.4g} m. Measure from the tower's axis to a face, or correct {table}.size_m.",
+                f"is {tags.offset_m:g}, but {tags.faces} tags of {tags.size_m:g} m only fit round a "
+                f"tower from {least:.4g} m. Measure from its axis to a face, or correct {table}.size_m.",
             )
 
 

@@ -161,4 +161,6 @@ def _join(key: str, name: str) -> str:
 def _show(value: object) -> str:
     if isinstance(value, int) and abs(value) > 1e30:
         return "huge"
-    return {dict: "a table", list: "a list"}.get(type(value)) or repr(value)[:60]
+    if isinstance(value, dict | list):
+        return "a table" if isinstance(value, dict) else "a list"
+    return repr(value)[:60]

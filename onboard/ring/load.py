@@ -33,7 +33,7 @@ def load_ring(path: Path, overrides: Mapping[str, object] = _NO_OVERRIDES) -> Ri
 
 
 def parse_ring(text: str, path: Path, overrides: Mapping[str, object] = _NO_OVERRIDES) -> Ring:
-    """`overrides` replace values of the file by dotted key: {"formation.gain": 0.3, "cameras.1.rpy_deg": ...}."""
+    """`overrides` replace values of the file by dotted key, such as "cameras.1.rpy_deg"."""
     try:
         document = lowered(parse_toml(text, path), "")
         _check_format(document.pop("format", FORMAT))
@@ -43,7 +43,7 @@ def parse_ring(text: str, path: Path, overrides: Mapping[str, object] = _NO_OVER
     except FieldError as error:
         if has_decimal_commas(text, last_name(error.key)):
             raise BadInput(
-                f"{path}: {error.key} seems to have decimal commas. Write each number with a point, as in 0.5."
+                f"{path}: {error.key} seems to have decimal commas. Write numbers with a point, as in 0.5."
             ) from error
         raise BadInput(f"{path}: {error}") from error
 
@@ -129,6 +129,12 @@ def _convert(table: dict[str, Any], key: str) -> Tables:
         tables = msgspec.convert(table, Tables)
     except msgspec.ValidationError as error:
         raise FieldError(key or "a table", f"is incomplete or wrong: {error}. Correct that key.") from error
+    for index, camera in enumerate(tables.cameras, 1):
+        if not isinstance(camera.lens, str) and camera.lens.model == "pinhole" and camera.lens.fov_deg >= 180:
+            where = f"{key}.cameras[{index}].lens".lstrip(".")
+            raise FieldError(
+                where, 'is a pinhole of 180 degrees or more, which cannot be. Use model = "fisheye".'
+            )
     if problem := settings_problem(tables.drive, tables.motors):
         raise FieldError(f"{key or 'drive and motors'}:", problem)
     return tables

@@ -16,7 +16,7 @@ _SLIPS = (
     (r"[\u00a0\u202f\u200b]", "There is a non-breaking or invisible space. Type the line again."),
     (r"[\u2212\u2013]", "There is a dash where a minus sign belongs. Type -."),
     (r'"[^"]*\\', "A backslash in double quotes is an escape. Write paths with /."),
-    (r"^[^\[]*=\s*[-+]?\d+,\d|\d,\d+\s*;", "That is a decimal comma. Write a point, as in 0.5."),
+    (r"^[^\[]*=\s*[-+]?\d+,\d|\d,\d+\s*;|\d,0\d", "That is a decimal comma. Write a point, as in 0.5."),
     (r"=.*[\s\[,=-]\.\d|=.*\d\.(?!\d)", "A number needs a digit on each side of its point, as in 0.5."),
     (r"=.*\d\s*(°|%|deg\b|[cm]?m\b|m?s\b|[hH]z\b)", "Write the number alone: the key gives the unit."),
     (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),

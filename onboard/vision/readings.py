@@ -13,7 +13,7 @@ from msgspec import Struct, structs
 from onboard.cameras.camera import Frame, Image
 from onboard.cameras.images import frames_in
 from onboard.cameras.settings import CameraSettings
-from onboard.control.towers import DISAGREE_SHARE, JUMP_M
+from onboard.control.towers import merge
 from onboard.errors import BadInput
 from onboard.geometry import Floats, Mount
 from onboard.lens.load import lenses_of
@@ -113,16 +113,18 @@ def read_sequence(paths: Sequence[Path], robot: Robot, family: Family | None = N
 
 def _neighbor(sights: Sequence[Sight], number: int) -> Neighbor | None:
     """None if no camera sees that robot, or if it is in two places, by the controller's own rule."""
-    each = [[tower for tower in sight.towers if tower.robot == number] for sight in sights]
-    towers = [tower for seen in each for tower in seen]
-    if not towers or max(map(len, each)) > 1:
+    sightings = [
+        (camera, complex(tower.x_m, tower.y_m), tower.faces)
+        for camera, sight in enumerate(sights)
+        for tower in sight.towers
+        if tower.robot == number
+    ]
+    if not sightings:
         return None
-    places = [complex(tower.x_m, tower.y_m) for tower in towers]
-    nearest = min(places, key=abs)
-    if max(abs(place - nearest) for place in places) > JUMP_M + DISAGREE_SHARE * abs(nearest):
+    place, doubled = merge(sightings)
+    if doubled:
         return None
-    weighted = sum(place * tower.faces for place, tower in zip(places, towers, strict=True))
-    range_m, bearing_rad = cmath.polar(weighted / sum(tower.faces for tower in towers))
+    range_m, bearing_rad = cmath.polar(place)
     return Neighbor(round(math.degrees(bearing_rad), 5), round(range_m, 5))
 
 

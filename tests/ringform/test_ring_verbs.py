@@ -1,0 +1,178 @@
+"""init, check, sim, demo and sweep, as a user calls them."""
+
+import csv
+import json
+import subprocess
+import sys
+from importlib import import_module
+
+import cv2
+import numpy as np
+import pytest
+
+from onboard.lens.model import Lens
+from onboard.lens.save import save_lens
+from ringform.cli import VERBS
+from ringform.template import SHAPES
+from sim.truth import true_angles_deg
+from tests.helpers import ROOT, cli, write_ring
+
+STOCK = '[[cameras]]\nlens = { model = "pinhole", fov_deg = 62 }'
+
+
+def rows_of(path):
+    with path.open() as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.parametrize("verb", VERBS)
+def test_every_help_has_an_example(verb):
+    command = import_module(f"ringform.verbs.{verb}").command
+    names = command.list_commands(None) if hasattr(command, "list_commands") else []
+    for words in [[verb], *([verb, name] for name in names)]:
+        assert f"ringform {' '.join(words)}" in cli(*words, "--help").stdout.partition("Example")[2]
+
+
+def test_the_top_help_loads_no_heavy_library():
+    code = "import sys, ringform.cli as c; c.main(['--help'], standalone_mode=False); print(*sys.modules)"
+    output = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert "bearings" in output
+    assert not {"numpy", "cv2", "msgspec"} & set(output.split())
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_what_init_writes_passes_check_without_a_warning(tmp_path, shape):
+    assert cli("init", tmp_path / "new", "--shape", shape).exit_code == 0
+    result = cli("check", tmp_path / "new" / "ring.toml", "--json")
+    assert (result.exit_code, json.loads(result.stdout)["cautions"]) == (0, [])
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.toml")), ids=lambda path: path.name)
+def test_the_examples_pass_check(path):
+    assert cli("check", path).exit_code == 0
+
+
+def test_init_keeps_an_existing_file(tmp_path):
+    path = write_ring(tmp_path)
+    before = path.read_text()
+    assert cli("init", tmp_path).exit_code == 2
+    assert path.read_text() == before
+
+
+def test_check_and_sim_tell_a_stock_camera_on_a_square_the_same_thing(tmp_path):
+    path = write_ring(tmp_path, more=STOCK + "\n[sim]\nduration_s = 0.2")
+    checked, simulated = cli("check", path), cli("sim", path, "--level", "robot", "--out", tmp_path)
+    (line,) = [line.removeprefix("Problem: ") for line in checked.stdout.splitlines() if "Problem" in line]
+    assert (checked.exit_code, simulated.exit_code) == (1, 1)
+    assert "field of view is too narrow" in line and "about 140 degrees" in line
+    assert line in simulated.stderr
+
+
+@pytest.mark.parametrize(
+    ("more", "status", "words"),
+    [
+        ("gain = 5", 0, "Lower formation.gain"),
+        ("[[cameras]]\nlens = { size = [128, 72] }", 1, "larger tags or more pixels"),
+        ("[[cameras]]\nrpy_deg = [0, -90, 0]", 1, "no camera has a tower"),
+        ("[[cameras]]\nrpy_deg = [0, 0, 90]", 1, "points across the wheels"),
+        ('[drive]\nkind = "mecanum"', 1, "waveshare"),
+        ('[[cameras]]\nlens = "absent.yaml"', 2, "absent.yaml"),
+    ],
+)
+def test_check_names_what_to_change(tmp_path, more, status, words):
+    result = cli("check", write_ring(tmp_path, more=more))
+    assert result.exit_code == status
+    assert words.lower() in result.output.lower()
+
+
+def test_the_gain_margin_is_that_of_a_delayed_integrator(tmp_path):
+    # A unit square's fastest pattern has the rate 4 * gain, and oscillates from rate * delay = pi / 2.
+    robot = json.loads(cli("check", write_ring(tmp_path), "--json").stdout)["robots"][0]
+    assert robot["gain_margin"] == pytest.approx(np.pi / 2 / (4 * 0.5 * (0.066 + 1 / 60 + 0.1)), rel=1e-3)
+
+
+def test_the_demo_forms_a_square_from_rendered_frames(tmp_path):
+    assert cli("demo", "--out", tmp_path).exit_code == 0
+    rows = rows_of(tmp_path / "trajectory.csv")
+    assert list(rows[0]) == ["t_s", "robot", "x_m", "y_m", "heading_deg"]
+    angles = true_angles_deg(
+        np.array([[float(row["x_m"]), float(row["y_m"])] for row in rows]).reshape(-1, 4, 2)
+    )
+    assert np.abs(angles[0] - 90).max() > 10
+    assert np.abs(angles[-1] - 90).max() < 0.5
+    assert json.loads((tmp_path / "summary.json").read_text())["formed"]
+    assert "data:image" in (tmp_path / "report.html").read_text()
+
+
+def test_camera_level_repeats_exactly_for_as_long_as_asked(tmp_path):
+    path = write_ring(tmp_path, more="[sim]\nduration_s = 0.7")
+    for name in "ab":
+        cli("sim", path, "--seed", 3, "--out", tmp_path / name)
+    first, second = (rows_of(tmp_path / name / "trajectory.csv") for name in "ab")
+    assert first == second and first[0]["x_m"] != first[-4]["x_m"]
+    assert float(first[-1]["t_s"]) == 0.7
+
+
+def test_a_simulated_log_replays(tmp_path):
+    path = write_ring(tmp_path)
+    assert (
+        cli("sim", path, "--level", "robot", "--out", tmp_path, "--log-dir", tmp_path / "logs").exit_code == 0
+    )
+    assert [cli("replay", log).exit_code for log in (tmp_path / "logs").glob("*.mcap")] == [0] * 4
+
+
+def test_bad_input_is_one_message_and_status_2(tmp_path):
+    result = cli("sim", write_ring(tmp_path, [90, 90, 90, 80]))
+    assert (result.exit_code, result.stdout, result.stderr.count("\n")) == (2, "", 1)
+    assert cli("sim", write_ring(tmp_path), "--out", tmp_path / "ring.toml" / "x").exit_code == 2
+
+
+def sweep(folder, out, *more):
+    vary = ["--vary", "formation.law=cosine,signed"]
+    return cli("sweep", folder / "ring.toml", "--level", "point", *vary, "--out", folder / out, *more)
+
+
+def test_a_sweep_resumes_after_a_cut_and_gives_the_same_rows_on_a_pool(tmp_path):
+    write_ring(tmp_path)
+    assert "formation.law=signed: 3 of 3 formed" in sweep(tmp_path, "whole", "--seeds", 3, "--jobs", 2).stdout
+    assert cv2.imread(str(tmp_path / "whole" / "sweep.png")).std() > 10
+
+    sweep(tmp_path, "cut", "--seeds", 2, "--jobs", 1)
+    path = tmp_path / "cut" / "results.csv"
+    path.write_text(path.read_text().replace("cosine,0,1,0", "cosine,0,0,0")[:-9])
+    sweep(tmp_path, "cut", "--seeds", 3, "--jobs", 1)
+    whole, resumed = rows_of(tmp_path / "whole" / "results.csv"), rows_of(path)
+    assert resumed[0]["formed"] == "0"  # as it was edited, so it did not run again
+    assert resumed[1:] == whole[1:]
+
+
+def test_a_sweep_does_not_mix_with_that_of_another_ring(tmp_path):
+    write_ring(tmp_path)
+    sweep(tmp_path, "out", "--seeds", 1, "--jobs", 1)
+    before = (tmp_path / "out" / "results.csv").read_text()
+    result = sweep(tmp_path, "out", "--seeds", 2, "--set", "formation.gain=1")
+    assert (result.exit_code, (tmp_path / "out" / "results.csv").read_text()) == (2, before)
+
+
+def test_a_sweep_on_a_dask_cluster_matches_a_local_one(tmp_path):
+    from distributed import LocalCluster
+
+    write_ring(tmp_path)
+    quiet = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(
+        n_workers=1, threads_per_worker=1, host="127.0.0.1", protocol="tcp", **quiet
+    ) as cluster:
+        assert sweep(tmp_path, "far", "--seeds", 2, "--scheduler", cluster.scheduler_address).exit_code == 0
+    sweep(tmp_path, "near", "--seeds", 2, "--jobs", 1)
+    assert rows_of(tmp_path / "far" / "results.csv") == rows_of(tmp_path / "near" / "results.csv")
+
+
+@pytest.mark.parametrize(("half_width_px", "warned"), [(300, True), (600, False)])
+def test_check_warns_when_neighbors_stand_outside_the_calibrated_region(tmp_path, half_width_px, warned):
+    left, right = 640 - half_width_px, 640 + half_width_px
+    covered = ((left, 50), (right, 50), (right, 670), (left, 670))
+    save_lens(
+        Lens("fisheye", (1280, 720), 524, 524, 640, 360, (0,) * 4, covered_px=covered), tmp_path / "lens.yaml"
+    )
+    result = cli("check", write_ring(tmp_path, more='[[cameras]]\nlens = "lens.yaml"'))
+    assert ("saw no board" in result.stdout) == warned
