@@ -150,7 +150,7 @@ FAULTS = [
     Fault("frames of static", sending(static), 0.5, LOST, may_turn=True),
     Fault("darkness", sending(lambda image: to_jpeg(cover(image))), 0.3, "too dark"),
     Fault("hidden neighbor", hidden_neighbor, 0.5, LOST, may_turn=True),
-    Fault("decoy tag", sending(with_decoy), 0.8, "two places"),
+    Fault("decoy tag", sending(with_decoy), 0.5, "two places"),
     Fault("serial noise, 1% of bytes", noisy_wire(0.01), None, ""),
     Fault("serial noise, every byte", noisy_wire(1), 0.3, "stopped answering"),
     Fault("unplug", unplugged, 0.3, "unplugged"),
