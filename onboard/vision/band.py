@@ -25,8 +25,9 @@ TILT_RAD = math.radians(2.5)
 HEIGHT_M = 0.015
 # Each decimation, with the smallest tag that it is relied on for.
 SCALES = ((1, 12), (2, 21), *((decimate, decimate * DECIMATED_TAG_PX) for decimate in (3, 6, 12, 24)))
-# About 0.4 ms on a desktop core. Smaller tiles spread the work more evenly, but overlap more.
-TILE_WORK = 16_000
+# The sieve takes about 0.3 ms over this on a desktop core.
+# Smaller tiles spread the work more evenly, but overlap more.
+TILE_WORK = 32_000
 # A tag that spans more than this is touching the lens.
 MAX_TAG_RAD = 0.9
 MAX_OFF_AXIS_RAD = math.radians(140)

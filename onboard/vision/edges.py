@@ -1,13 +1,14 @@
 """Corners to a few hundredths of a pixel, through any lens.
 
 The detector fits straight lines to edges that a wide lens has bent, which moves a corner by half a pixel
-or more. Here each edge is found again at many points, and a plane is fitted to those points' rays: a
-straight edge lies in one plane with the camera, whatever the lens. A corner is where two planes meet.
+or more. Here each edge is found again at many points, and its line is fitted in the tag's own coordinates
+(chart.py), where it is straight whatever the lens. A corner is where two lines meet.
 
 Every tag of a frame goes through each step together, because numpy's cost at this size is per call.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -16,11 +17,12 @@ from numpy.typing import NDArray
 from onboard.cameras.camera import Image
 from onboard.geometry import Floats
 from onboard.lens.model import Lens
+from onboard.vision.chart import CORNER_NODES, SQUARE, TO_NODES, flattened, from_nodes
 from onboard.vision.detector import Detection, Detector
 from onboard.vision.tag import Tag
 
 # Points on each edge. Blur rounds the corners, so they keep away from them.
-_ALONG = np.linspace(0.12, 0.88, 20)
+_ALONG = np.linspace(0.12, 0.88, 16)
 # Samples across the edge at each point, in reaches.
 _ACROSS = np.linspace(-1, 1, 13, dtype=np.float32)
 # The next edge is one cell away. Past 4 px, the samples would be too sparse for a sharp image.
@@ -32,16 +34,35 @@ MAX_PASSES = 3
 # A corner that ends up this far from the detector's has caught on something else. The detector's is kept.
 MAX_MOVE_CELLS = 0.6
 
-_NEXT, _PREVIOUS, _OPPOSITE = (np.roll(np.arange(4), shift) for shift in (-1, 1, 2))
-_POINTS = np.concatenate(
-    [np.outer(1 - _ALONG, np.eye(4)[edge]) + np.outer(_ALONG, np.eye(4)[_NEXT[edge]]) for edge in range(4)]
-)
+# Edge n runs from corner n to the next. Outward from it is the way in which the edge before it runs.
+_FORWARD = np.roll(np.eye(4), 1, axis=1) - np.eye(4)
+_OUTWARD = np.roll(_FORWARD, 1, axis=0)
+# The two ways in which a corner moves: with its own edge, and with the edge before.
+_MOVES = np.stack([_OUTWARD, -_FORWARD], axis=1).reshape(8, 4)
 _SPAN = 3  # samples that a slope is taken over
 _SLOPES = (np.eye(len(_ACROSS), k=-_SPAN) - np.eye(len(_ACROSS)))[:, :-_SPAN].astype(np.float32)
 _MOMENTS = np.stack([np.ones_like(_ACROSS[_SPAN:]), (_ACROSS[_SPAN:] + _ACROSS[:-_SPAN]) / 2], axis=1)
-# Sums of an edge's rays lie in its plane. These two give the plane of least squares.
-_ENDS = np.stack([_ALONG[::-1] - _ALONG[0], _ALONG - _ALONG[0]])
-_CROSS = np.cross(np.eye(3)[:, None], np.eye(3)[None]).reshape(9, 3)
+_POWERS = np.vander(_ALONG, 3, increasing=True).T
+
+
+def _rates(points: Floats, directions: Floats) -> Floats:
+    """The matrix that takes the nodes' pixels to the pixels moved, for each side's length, at each point."""
+    return (from_nodes(points + 1e-4 * directions) - from_nodes(points - 1e-4 * directions)) / 2e-4
+
+
+_POINTS = SQUARE[:, None] + _ALONG[:, None] * (_FORWARD @ SQUARE)[:, None]
+_TO_EDGES = np.concatenate([from_nodes(_POINTS), _rates(_POINTS, (_OUTWARD @ SQUARE)[:, None])])
+_TO_MOVES = _rates(SQUARE.repeat(2, axis=0), _MOVES @ SQUARE)
+
+
+class Outlines(NamedTuple):
+    rays: Floats  # (tags, 4, 3), unit
+    nodes_px: Floats  # (tags, nodes, 2)
+    settled: list[bool]  # for each tag, whether its edges were found where they were last sought
+
+    @property
+    def corners_px(self) -> Floats:
+        return self.nodes_px.take(CORNER_NODES, axis=1)
 
 
 def measure_tags(image: Image, lens: Lens, detector: Detector, detections: Sequence[Detection]) -> list[Tag]:
@@ -50,8 +71,8 @@ def measure_tags(image: Image, lens: Lens, detector: Detector, detections: Seque
         return []
     coarse_px = np.array([detection.corners_px for detection in detections])
     coarse = lens.rays(coarse_px).reshape(-1, 4, 3)
-    rays, _ = refine(image, lens, detector, coarse, MAX_PASSES)
-    corners_px = lens.pixels(rays).reshape(-1, 4, 2)
+    outlines = refine(image, lens, detector, coarse, MAX_PASSES)
+    rays, corners_px = outlines.rays, outlines.corners_px
     moves_px = np.abs(corners_px - coarse_px).max(axis=(1, 2)).tolist()
     tags = []
     for at, detection in enumerate(detections):
@@ -62,16 +83,14 @@ def measure_tags(image: Image, lens: Lens, detector: Detector, detections: Seque
     return tags
 
 
-def refine(
-    image: Image, lens: Lens, detector: Detector, corners: Floats, passes: int
-) -> tuple[Floats, list[bool]]:
-    """Better (tags, 4, 3) corner rays, and for each tag whether its edges were found where last sought."""
+def refine(image: Image, lens: Lens, detector: Detector, corners: Floats, passes: int) -> Outlines:
+    """The tags whose corners are near these (tags, 4, 3) rays."""
     with np.errstate(all="ignore"):
-        while True:
-            corners, settled = _pass(image, lens, detector, corners)
-            passes -= 1
-            if all(settled) or not passes:
-                return corners, settled
+        outlines = _pass(image, lens, detector, corners)
+        for _ in range(passes - 1):
+            if not all(outlines.settled):
+                outlines = _pass(image, lens, detector, outlines.rays)
+    return outlines
 
 
 def sample(image: Image, grid: NDArray[np.float32]) -> NDArray[np.float32]:
@@ -80,32 +99,46 @@ def sample(image: Image, grid: NDArray[np.float32]) -> NDArray[np.float32]:
     return np.asarray(greys, dtype=np.float32)
 
 
-def _pass(image: Image, lens: Lens, detector: Detector, corners: Floats) -> tuple[Floats, list[bool]]:
-    """Pixels are complex here: u + iv."""
-    points = lens.pixels(_POINTS @ corners).view(np.complex128).reshape(len(corners), 4, -1)
-    outward = (points[..., -1] - points[..., 0]) * 1j
-    outward /= np.abs(outward)
-    middles = points[..., len(_ALONG) // 2]
-    widths_px = ((middles - middles.take(_OPPOSITE, axis=1)) / outward).real
-    reach_px = np.minimum(np.maximum(widths_px * (REACH_CELLS / detector.cells), REACH_PX[0]), REACH_PX[1])
-    to_white = (outward * (reach_px if detector.dark_inside else -reach_px))[..., None]
+def _pass(image: Image, lens: Lens, detector: Detector, corners: Floats) -> Outlines:
+    count, corners = len(corners), flattened(corners)
+    nodes_px = lens.pixels(TO_NODES @ corners).reshape(count, -1, 2)
+    # Pixels are complex here: u + iv.
+    edges = (_TO_EDGES @ nodes_px).astype(np.float32).view(np.complex64).reshape(count, 2, 4, -1, 1)
+    points, outward = edges[:, 0], edges[:, 1]
+    widths_px = np.abs(outward[:, :, len(_ALONG) // 2])
+    reaches_px = np.minimum(np.maximum(widths_px * (REACH_CELLS / detector.cells), REACH_PX[0]), REACH_PX[1])
+    to_white = reaches_px / (widths_px if detector.dark_inside else -widths_px)  # outward, in sides
 
-    places = (points[..., None] + to_white[..., None] * _ACROSS).astype(np.complex64)
-    grid = places.view(np.float32).reshape(-1, len(_ALONG) * len(_ACROSS), 2)
+    places = points + outward * (to_white * _ACROSS)[:, :, None]
+    greys = sample(image, places.view(np.float32).reshape(4 * count, -1, 2))
     # Squared, so that noise and the tails of other edges count for little.
-    slopes = np.maximum(sample(image, grid).reshape(-1, len(_ACROSS)) @ _SLOPES, 1e-3)
-    moments = (slopes * slopes) @ _MOMENTS
-    strengths = moments[:, 0].reshape(points.shape)
-    offsets = moments[:, 1].reshape(points.shape) / strengths
+    slopes = np.maximum(greys.reshape(-1, len(_ACROSS)) @ _SLOPES, 1e-3)
+    sums = _POWERS @ ((slopes * slopes) @ _MOMENTS).reshape(count, 4, -1, 2)
 
-    rays = lens.rays((points + to_white * offsets).view(np.float64)).reshape(*points.shape, 3)
-    ends = (_ENDS * strengths[:, :, None]) @ rays
-    planes = cross(ends[:, :, 0], ends[:, :, 1])
-    refined = cross(planes, planes.take(_PREVIOUS, axis=1))
-    refined /= np.sqrt((refined * refined).sum(axis=2, keepdims=True))
-    return refined, [max(map(abs, sums)) < SETTLED * len(_ALONG) for sums in offsets.sum(axis=2).tolist()]
+    fits = [_fit(*tag) for tag in zip(sums.tolist(), to_white[..., 0].tolist(), strict=True)]
+    moves = np.array([moves for moves, _ in fits]).reshape(count, 4, 1, 2)
+    rays = corners + (moves @ (_MOVES @ corners).reshape(count, 4, 2, 3))[:, :, 0]
+    rays /= np.sqrt((rays * rays).sum(axis=2, keepdims=True))
+    nodes_px += TO_NODES @ (moves @ (_TO_MOVES @ nodes_px).reshape(count, 4, 2, 2))[:, :, 0]
+    return Outlines(rays, nodes_px, [settled for _, settled in fits])
 
 
-def cross(a: Floats, b: Floats) -> Floats:
-    """As np.cross on (tags, 4, 3) arrays, at a fifth of its cost."""
-    return (a[..., None] * b[..., None, :]).reshape(-1, 4, 9) @ _CROSS
+def _fit(sums: list[list[list[float]]], to_white: list[float]) -> tuple[list[float], bool]:
+    """For one tag: each corner's two moves, in sides, and whether its edges have settled.
+
+    An edge's `sums` are of its points' strengths and strength x offset, times each power of the way along.
+    """
+    lines, settled = [], True
+    for ((s0, t0), (s1, t1), (s2, _)), reach in zip(sums, to_white, strict=True):
+        slope = (s0 * t1 - s1 * t0) / (s0 * s2 - s1 * s1)
+        start = (t0 - slope * s1) / s0
+        lines.append((start * reach, slope * reach))
+        settled = settled and abs(start + slope / 2) < SETTLED
+    moves: list[float] = []
+    start_before, slope_before = lines[-1]
+    for start, slope in lines:
+        end_before = start_before + slope_before
+        move = (start - slope * end_before) / (1 + slope * slope_before)
+        moves += move, end_before + slope_before * move
+        start_before, slope_before = start, slope
+    return moves, settled

@@ -25,6 +25,8 @@ _ASPECT = 0.002  # of a print, or of a lens calibration across one tag
 _HEIGHT_M = 0.01
 _TILT_RAD = 0.017
 
+Corners = Sequence[Sequence[float]]
+
 
 class Face(NamedTuple):
     """A tag in a frame at the camera whose x runs level, towards `azimuth_rad` of the body frame.
@@ -38,15 +40,14 @@ class Face(NamedTuple):
     depth_m: float
     left: float  # of x, for each metre of depth: midway between the two upright edges
     width: float  # between those edges, likewise
+    rise: float  # of its centre over the camera, likewise
     cos: float
     sin: float
     cos_variance: float
     sin_variance: float
 
 
-def measure_face(
-    side: int, time_s: float, corners: Sequence[Sequence[float]], size_m: float, rise_m: float
-) -> Face | None:
+def measure_face(side: int, time_s: float, corners: Corners, size_m: float, rise_m: float) -> Face | None:
     """`corners` are rays in body axes, `rise_m` the tag's height over the camera. None if no tower fits."""
     (x0, y0, z0), (x1, y1, z1), (x2, y2, z2), (x3, y3, z3) = corners
     azimuth = math.atan2(y0 + y1 + y2 + y3, x0 + x1 + x2 + x3)
@@ -91,6 +92,5 @@ def measure_face(
     if not 0 < cos < MAX_WIDTH:
         return None
     noise = (_CORNER_RAD * sizes) ** 2
-    return Face(
-        side, time_s, azimuth, depth_m, left, width, cos, sin, 2 * noise + _ASPECT**2, noise / information
-    )
+    cos_variance, sin_variance = 2 * noise + _ASPECT**2, noise / information
+    return Face(side, time_s, azimuth, depth_m, left, width, seen_rise, cos, sin, cos_variance, sin_variance)

@@ -6,7 +6,7 @@ its cells are read back. Only a tag that still shows its own code is kept, so no
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 
 import cv2
 import numpy as np
@@ -17,8 +17,9 @@ from onboard.geometry import Floats
 from onboard.lens.model import Lens
 from onboard.ring.tables import Family
 from onboard.tag_images import square_cells, tag_image, total_cells
+from onboard.vision.chart import from_nodes
 from onboard.vision.detector import FAINTEST, Detector
-from onboard.vision.edges import cross, refine, sample
+from onboard.vision.edges import refine, sample
 from onboard.vision.tag import Tag
 
 # Of all its cells, borders included. Whatever hides an edge spoils a whole row of them.
@@ -32,7 +33,6 @@ MAX_STEP_SIZES = 1.5
 # The faces of one tower lie within this many tag sizes of each other.
 TOWER_SIZES = 1.8
 _PASSES = 2
-_AFTER = [np.roll(np.arange(4), -steps) for steps in (1, 2, 3)]
 
 
 class Follower:
@@ -56,24 +56,20 @@ class Follower:
         turn_rad = turn_radps * elapsed_s
         self._still = self._rays @ cv2.Rodrigues(self._up * turn_rad)[0] if turn_rad else self._rays
         self.predicted = self._still + self._rates * elapsed_s
-        rays, settled = refine(image, self._lens, self._detector, self.predicted, _PASSES)
+        outlines = refine(image, self._lens, self._detector, self.predicted, _PASSES)
 
-        # Scaled by these, the rays end at the corners of a parallelogram, so cells lie evenly between.
-        b, c, d = [rays.take(corners, axis=1) for corners in _AFTER]
-        lengths = (cross(b, c) * d).sum(axis=2, keepdims=True)
-        places = _places(self._detector.family) @ (rays * np.abs(lengths))
-        pixels = self._lens.pixels(places).reshape(len(rays), -1, 2)
-        greys = sample(image, pixels[:, 4:].astype(np.float32))
-        whites, contrasts = zip(*[_code(self._detector.family, tag.id) for tag in self.tags], strict=True)
-        levels = np.array(contrasts) @ greys[..., None]
+        family = self._detector.family
+        greys = sample(image, (_to_cells(family) @ outlines.nodes_px).astype(np.float32))
+        whites, weights = _codes(family, tuple([tag.id for tag in self.tags]))
+        levels = weights @ greys[..., None]
         wrong = ((greys > levels[:, 0]) != whites).sum(axis=1).tolist()
-        contrast, corners = levels[:, 1, 0].tolist(), pixels[:, :4].tolist()
+        contrast, corners_px = levels[:, 1, 0].tolist(), outlines.corners_px
         return [
-            Tag(tag.id, pixels[at, :4], rays[at])
-            if settled[at]
+            Tag(tag.id, corners_px[at], outlines.rays[at])
+            if outlines.settled[at]
             and wrong[at] <= MAX_WRONG_CELLS
             and contrast[at] > FAINTEST
-            and self._fits(corners[at])
+            and self._fits(corners_px[at].tolist())
             else None
             for at, tag in enumerate(self.tags)
         ]
@@ -117,17 +113,15 @@ class Follower:
 
 
 @cache
-def _places(family: Family) -> Floats:
-    """The four corners, then the centre of each cell, as weights of the corners."""
+def _to_cells(family: Family) -> Floats:
+    """The matrix that takes a tag's nodes to the centres of its cells, row by row."""
     steps = (np.arange(total_cells(family)) - (total_cells(family) - 1) / 2) / square_cells(family) + 0.5
-    right, down = (grid.ravel() for grid in np.meshgrid(steps, steps))
-    cells = np.stack([(1 - right) * down, right * down, right * (1 - down), (1 - right) * (1 - down)], axis=1)
-    return np.concatenate([np.eye(4), cells])
+    return from_nodes(np.stack(np.meshgrid(steps, steps), axis=-1))
 
 
-@cache
-def _code(family: Family, tag_id: int) -> tuple[NDArray[np.bool_], Floats]:
-    """Which cells are white, and the weights of the cells that give the middle grey and the contrast."""
-    white = tag_image(family, tag_id).ravel() > 0
-    mean_white, mean_black = white / white.sum(), ~white / (~white).sum()
-    return white, np.array([(mean_white + mean_black) / 2, mean_white - mean_black])
+@lru_cache(maxsize=64)
+def _codes(family: Family, ids: tuple[int, ...]) -> tuple[NDArray[np.bool_], Floats]:
+    """For each tag: which cells are white, and the cells' weights in the middle grey and in the contrast."""
+    white = np.array([tag_image(family, tag_id).ravel() > 0 for tag_id in ids])
+    mean_white, mean_black = (cells / cells.sum(axis=1, keepdims=True) for cells in (white, ~white))
+    return white, np.stack([(mean_white + mean_black) / 2, mean_white - mean_black], axis=1)

@@ -14,7 +14,7 @@ NEAR_S = (0.19, 0.19)
 BENT_S = (4.0, 0.5)
 FAR_S = (1.0, 0.19)
 FARTHEST_S = (6.0, 1.0)
-ELSEWHERE_S = (8.0, 2.0)
+ELSEWHERE_S = (3.0, 1.0)
 # Neighbors stand within about this range. Where their tags are then tiny, the farthest counts as far.
 USUAL_RANGE_M = 2.0
 # Frames larger than this take longer over small tags, which are then farther off, to cost no more.
@@ -52,11 +52,11 @@ class Search:
         # What is left after `near`, cheapest and likeliest first.
         self.deeper = ((*band.far, *band.bent), band.farthest, (Crop(0, 0, width, height, 2),))
         elsewhere = [
-            Crop(left, top, right, bottom, _TILE_DECIMATE)
+            Crop(left, top, right, bottom, _TILE_DECIMATE, sifted=True)
             for top, bottom in _spans(height)
             for left, right in _spans(width)
         ]
-        elsewhere.append(Crop(0, 0, width, height, _WHOLE_DECIMATE))
+        elsewhere.append(Crop(0, 0, width, height, _WHOLE_DECIMATE, sifted=True))
         larger = max(1.0, width * height / USUAL_PIXELS)
         farthest_s = (FARTHEST_S[0] * larger, FARTHEST_S[1] * larger)
         # The phases keep the slow parts from falling on one frame.

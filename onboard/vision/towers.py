@@ -1,12 +1,13 @@
 """From tags to the axes of the towers that carry them."""
 
+import cmath
 import math
 from collections.abc import Sequence
 
 from onboard.geometry import Floats, Mount
 from onboard.ring.ring import Robot
 from onboard.ring.tables import Tags
-from onboard.vision.faces import Face, measure_face
+from onboard.vision.faces import Corners, Face, measure_face
 from onboard.vision.sight import Sighting
 
 # Faces are of one tower if each puts its axis this near to the common one: across the line of sight in
@@ -38,24 +39,44 @@ class TowerFinder:
     def locate(self, ids: Sequence[int], rays: Floats, times_s: Sequence[float]) -> tuple[Sighting, ...]:
         """The towers, by robot number. `rays` is (tags, 4, 3): the corners in the optical frame.
 
-        Tags that cannot be on another robot's tower are left out. A robot whose tags do not fit one
-        tower is listed once for each place.
+        A robot whose tags do not fit one tower is listed once for each place. A tag that cannot be on a
+        tower gives no place; but if its robot's tower stands elsewhere, that tower is listed twice.
         """
         if len(ids) == 0:
             return ()
         seen: dict[int, list[Face]] = {}
+        strays: list[tuple[int, int, Corners]] = []
         in_body = (rays @ self._to_body).tolist()
         for tag_id, corners, time_s in zip(ids, in_body, times_s, strict=True):
             if owner := self._owners.get(tag_id):
                 number, side, size_m, rise_m = owner
                 if face := measure_face(side, time_s, corners, size_m, rise_m):
                     seen.setdefault(number, []).append(face)
+                else:
+                    strays.append((number, side, corners))
         sightings = []
         for number in sorted(seen):
-            for (x_m, y_m), faces in _places(seen[number], self._towers[number - 1]):
+            tags = self._towers[number - 1]
+            places = _places(seen[number], tags)
+            if strays and len(places) == 1:
+                mine = [(side, corners) for robot, side, corners in strays if robot == number]
+                if any(_is_copy(side, corners, seen[number], tags) for side, corners in mine):
+                    places *= 2
+            for (x_m, y_m), faces in places:
                 time_s = sum([face.time_s for face in faces]) / len(faces)
                 sightings.append(Sighting(number, self._x_m + x_m, self._y_m + y_m, time_s, len(faces)))
         return tuple(sightings)
+
+
+def _is_copy(side: int, corners: Corners, faces: list[Face], tags: Tags) -> bool:
+    """Whether a tag that fits no tower lies apart from these faces, rather than being one badly measured."""
+    if any(face.side == side for face in faces):
+        return True
+    face = faces[0]
+    x, y, z = (sum(axis) for axis in zip(*corners, strict=True))
+    ray = complex(x, y) * cmath.rect(1, -face.azimuth_rad)
+    apart = math.hypot(ray.imag, z - face.rise * ray.real) * face.depth_m
+    return apart > (2 * tags.offset_m + tags.size_m / 2) * ray.real
 
 
 def _places(faces: list[Face], tags: Tags) -> list[tuple[tuple[float, float], list[Face]]]:

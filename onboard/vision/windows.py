@@ -29,6 +29,7 @@ class Crop(NamedTuple):
     bottom: int
     decimate: int
     sifted: bool = False  # it lies within the frame, and need be searched only where the sieve says
+    white: int = 255  # anything lighter is shown as this, since a bright surround hides a dim tag
 
     @property
     def work(self) -> float:
@@ -38,6 +39,8 @@ class Crop(NamedTuple):
     def detect(self, image: Image, detector: Detector, contrast: int) -> list[Detection]:
         left, top = max(self.left, 0), max(self.top, 0)
         part = image[top : max(self.bottom, 0), left : max(self.right, 0)]
+        if self.white < 255:
+            part = np.minimum(part, self.white)
         return detector.detect(part, self.decimate, contrast, (left, top))
 
 
