@@ -38,9 +38,7 @@ def main():
     parser.add_argument("--shapes", nargs="+", default=list(SHAPES))
     parser.add_argument("--law", default="cosine")
     parser.add_argument("--exponents", nargs="+", type=float, default=[0.3, 0.6, 1.0])
-    parser.add_argument(
-        "--errors", nargs="+", type=float, default=[-0.01, -0.003, 0, 0.003, 0.01, -0.05, 0.05]
-    )
+    parser.add_argument("--errors", nargs="+", type=float, default=[-0.01, 0, 0.003, 0.01])
     parser.add_argument("--seconds", type=float, default=600)
     parser.add_argument("--jobs", type=int)
     options = parser.parse_args()

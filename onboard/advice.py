@@ -15,7 +15,6 @@ from onboard.geometry import Mount
 from onboard.lens.describe import oddities
 from onboard.lens.model import Lens
 from onboard.ring.ring import Robot
-from onboard.ring.tables import Sim
 from onboard.view import USUAL_RANGE_IN_TAGS, tower_radius_m, view_of
 
 # A lens is recommended with this much to spare on each side, for a start that is not yet the target.
@@ -36,7 +35,7 @@ class Assessment:
     cautions: tuple[str, ...]  # it works, but worse than it could
 
 
-def advise(robot: Robot, lenses: tuple[Lens, ...], latency_s: float = Sim().latency_s) -> list[str]:
+def advise(robot: Robot, lenses: tuple[Lens, ...], latency_s: float) -> list[str]:
     assessment = assess(robot, lenses, latency_s)
     return [*assessment.faults, *assessment.cautions]
 
@@ -66,6 +65,11 @@ def assess(robot: Robot, lenses: tuple[Lens, ...], latency_s: float) -> Assessme
         (faults if farthest_m <= nearest_m else cautions).append(
             f"towers are readable only to {farthest_m:.2f} m, and robots keep {nearest_m:.2f} m apart. "
             "Use larger tags or more pixels."
+        )
+    if view.arcs and not view_of(robot, lenses, nearest_m - tower_radius_m(robot.tags)).arcs:
+        cautions.append(
+            f"a tower {nearest_m:.2f} m away is above or below the frame, so the clearance guard goes blind "
+            "before it acts. Raise control.clearance_m, or bring the camera nearer to the tags' height."
         )
     if latency_s >= MAX_AGE_S:
         faults.append(

@@ -49,7 +49,7 @@ def serve(ring: Ring, number: int, log_dir: Path | None) -> None:
         notifier = stack.enter_context(closing(Notifier()))
         # Opened last, so closed first.
         motors = stack.enter_context(closing(open_motors(robot.drive, robot.motors)))
-        for warning in advise(robot, lenses):
+        for warning in advise(robot, lenses, ring.sims[number - 1].latency_s):
             logging.getLogger(__name__).warning("%s", warning)
         watchers: list[Watcher] = [eyes, *([recorder] if recorder else []), station, notifier, narrator]
         _favour_the_loop()

@@ -12,10 +12,12 @@ from onboard.control.corner import Corner
 from onboard.control.drift import Drift
 from onboard.control.freshness import MAX_AGE_S, Freshness
 from onboard.control.guards import Guards
+from onboard.control.lookout import Lookout
 from onboard.control.messages import Command, Inputs, Neighbor, State, Wish
 from onboard.control.odometry import Odometry
 from onboard.control.ramp import Ramp
-from onboard.control.seeking import Scene, Search, Seeker
+from onboard.control.scene import Scene
+from onboard.control.seeking import Search, Seeker
 from onboard.control.settling import WAKE_RAD, Settling, unclosed_rad
 from onboard.control.states import TABLE, Cause, May
 from onboard.control.steering import Steering, turn_rate_radps
@@ -56,6 +58,7 @@ class Memory(Struct):
     odometry: Odometry = field(default_factory=Odometry)
     towers: Towers = field(default_factory=Towers)
     settling: Settling = field(default_factory=Settling)
+    lookout: Lookout = field(default_factory=Lookout)
     ramp: Ramp = field(default_factory=Ramp)
 
 
@@ -101,12 +104,15 @@ class Controller:
         corner = None if previous is None or following is None else Corner.between(previous, following)
         if halt := self._halt(inputs, blindness):
             intent, memory.search, memory.steady_until_s = halt, None, inputs.now_s
+            memory.lookout.began_s = None
+        elif memory.lookout.began_s is not None:
+            intent, memory.search = Intent(Cause.LOOKING_ROUND, turn_radps=self._seeker.sweep_radps), None
         elif corner:
             intent, memory.search = self._form(corner, scene, dt_s), None
             memory.steady_until_s = inputs.now_s + FLICKER_S
         else:
             intent = self._seek(scene)
-        intent = self._guard(intent, scene, dt_s)
+        intent = self._guard(self._look_first(intent, scene), scene, dt_s)
         if intent.cause is Cause.LOST and inputs.now_s < memory.steady_until_s:
             intent = Intent(memory.cause, memory.who)
 
@@ -133,6 +139,7 @@ class Controller:
                 now_s,
                 0.0,
             )
+            memory.lookout.began_s = None
         memory.now_s = now_s
         memory.odometry.advance(now_s, dt_s, memory.sent, self._robot.drive.lag_s)
 
@@ -145,6 +152,7 @@ class Controller:
         memory.age_s += (age_s - memory.age_s) * min(1.0, dt_s / AGE_FILTER_S) if memory.age_s else age_s
         if news:
             memory.towers.update(news, memory.odometry, now_s, self._numbers)
+        memory.lookout.update(now_s, memory.odometry.heading_rad, memory.towers)
         return dt_s
 
     def _blindness(self, inputs: Inputs) -> Intent | None:
@@ -205,6 +213,17 @@ class Controller:
         )
         return Intent(Cause.OFF_ANGLE, 0, "", velocity, turn_rate_radps(turn_rad, scene.delay_s))
 
+    def _look_first(self, intent: Intent, scene: Scene) -> Intent:
+        """Swaps a move for a look round, if the guards know too little of the blind side."""
+        memory = self._memory
+        # Where sides cross, the nearest robots are not the neighbors, and stand out of view to either side.
+        unknown = self._steering.sides_cross and memory.lookout.looked_s is None
+        doubted = memory.cause is Cause.TOO_CLOSE and memory.lookout.doubts(memory.who, scene)
+        if not intent.velocity or self._steering.view.all_round or not (unknown or doubted):
+            return intent
+        memory.lookout.begin(scene)
+        return Intent(Cause.LOOKING_ROUND)
+
     def _guard(self, intent: Intent, scene: Scene, dt_s: float) -> Intent:
         """Sets the twist to send. Stops are immediate: only a move is ramped."""
         memory, drive, may = self._memory, self._robot.drive, TABLE[intent.cause].may
@@ -213,7 +232,7 @@ class Controller:
         twist = STOP
         if may is not May.STAND:
             velocity, turn_radps = memory.ramp.towards(intent.velocity, intent.turn_radps, drive, dt_s)
-            guarded = self._guards.limit(velocity if may is May.DRIVE else 0j, scene.around, scene.delay_s)
+            guarded = self._guards.limit(velocity if may is May.DRIVE else 0j, scene)
             velocity = guarded.velocity
             if guarded.cause and abs(velocity) < (
                 UNBLOCKED_MPS if memory.cause is guarded.cause else BLOCKED_MPS

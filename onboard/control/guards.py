@@ -3,6 +3,7 @@
 import cmath
 from typing import NamedTuple
 
+from onboard.control.scene import Scene
 from onboard.control.states import Cause
 from onboard.ring.ring import Robot
 from onboard.view import View
@@ -31,16 +32,19 @@ class Guards:
         self._radii_m = robot.radii_m
         self._keep_m = robot.drive.radius_m + robot.control.clearance_m
 
-    def limit(self, velocity: complex, around: dict[int, complex], delay_s: float) -> Guarded:
+    def limit(self, velocity: complex, scene: Scene) -> Guarded:
         if not velocity:
             return Guarded(0j, None, 0)
 
         # Each wall is a direction and the speed that is allowed along it.
         walls = []
-        closing_s = CLOSING_DELAYS * delay_s
-        for who, place in around.items():
+        closing_s = CLOSING_DELAYS * scene.delay_s
+        for who, place in scene.around.items():
             range_m, towards = abs(place), cmath.rect(1, cmath.phase(place))
-            gap_m = range_m * (1 - RANGE_DOUBT) - self._keep_m - self._radii_m[who - 1]
+            track, keep_m = scene.towers.tracks[who], self._keep_m + self._radii_m[who - 1]
+            gap_m = range_m * (1 - RANGE_DOUBT) - keep_m
+            if not track.in_view:  # It may be coming this way, just as blind, so leave it half of the gap.
+                gap_m -= max(0.0, track.range_m * (1 - RANGE_DOUBT) - keep_m) / 2
             walls.append((towards, max(0.0, gap_m) / closing_s, Cause.TOO_CLOSE, who))
             if who in self._neighbors:
                 slack_m = self._view.range_m * FAR_SHARE - range_m

@@ -8,15 +8,13 @@ LOST -> SWEEPING -> saw both  -> AIMING  -> STEPPING -> LOST ...
 
 import cmath
 import math
-from typing import NamedTuple
 
 from msgspec import Struct
 
 from onboard.control.corner import Corner
-from onboard.control.odometry import Odometry
+from onboard.control.scene import Scene
 from onboard.control.states import Cause
 from onboard.control.steering import Steering, turn_rate_radps
-from onboard.control.towers import Towers
 from onboard.geometry import wrap
 from onboard.ring.ring import Robot
 
@@ -59,19 +57,11 @@ class Search(Struct):
     sidesteps: int = 0
 
 
-class Scene(NamedTuple):
-    now_s: float
-    delay_s: float
-    odometry: Odometry
-    towers: Towers
-    around: dict[int, complex]
-
-
 class Seeker:
     def __init__(self, robot: Robot, steering: Steering) -> None:
         self._previous, self._next = robot.previous, robot.next
         self._steering = steering
-        self._sweep_radps = min(SWEEP_RADPS, math.radians(robot.drive.max_turn_dps))
+        self.sweep_radps = min(SWEEP_RADPS, math.radians(robot.drive.max_turn_dps))
         self._step_mps = min(STEP_MPS, robot.drive.max_speed_mps)
 
     def begin(self, scene: Scene) -> Search:
@@ -114,7 +104,7 @@ class Seeker:
         search.cause, search.sweep_s, search.guided = Cause.SWEEPING, scene.now_s, False
         search.direction = math.copysign(1, scene.around.get(search.who, 0j).imag)
         search.heading_rad = scene.odometry.heading_rad
-        search.until_s = scene.now_s + 3 * SWEEP_RAD / self._sweep_radps
+        search.until_s = scene.now_s + 3 * SWEEP_RAD / self.sweep_radps
 
     def _sweep(self, search: Search, scene: Scene, over: bool) -> float:
         found = [who for who in (self._previous, self._next) if scene.towers.seen_since(who, search.sweep_s)]
@@ -139,7 +129,7 @@ class Seeker:
             turn_rad = wrap(cmath.phase(scene.around[found[0]]) + half_rad) if found else 0.0
             self._aim(search, scene, Cause.PARKING, turn_rad)
             return 0.0
-        return self._sweep_radps * search.direction
+        return self.sweep_radps * search.direction
 
     def _steps_aside(self, search: Search, scene: Scene, found: int) -> bool:
         """Begins a sidestep if the missing neighbor should be in view, and a nearer tower stands there."""
@@ -166,7 +156,7 @@ class Seeker:
 
     def _plan_step(self, search: Search, scene: Scene) -> None:
         steering = self._steering
-        if self._previous not in scene.around or self._next not in scene.around:
+        if not all(who in scene.around for who in (self._previous, self._next)):
             self._wait(search, scene, Cause.MISSING)
             return
         corner = Corner.between(scene.around[self._previous], scene.around[self._next])

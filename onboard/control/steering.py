@@ -25,11 +25,12 @@ NEARER_RAD = math.radians(6)
 ASKEW_RAD = math.radians(8)
 # A differential drive that faces further than this off the bisector mostly drives across it.
 MAX_ASKEW_RAD = math.radians(50)
-# Where sides cross, as in a star, a tip that drives inward soon meets the side that passes before it, and
-# hides those two robots from each other. So tips drive inward only at this share of a side each second, and
-# the ring forms mostly by spreading, until a side is the second share of the range at which towers are read.
+# Where sides cross, as in a star, a tip that drives far inward meets the side that passes before it, and
+# hides those two robots from each other. So a tip with a rough error drives inward only at a share of a side
+# each second, and the others spread to make up for it, until a side is a share of the readable range.
+ROUGH_RAD = math.radians(5)
 INWARD_SHARE = 0.01
-SPREAD_SHARE = 0.65
+SPREAD_SHARE = 0.5
 # The cosine law takes a corner that is bent the wrong way for a right one, so it must not act on any.
 # The signed law drives through 180 degrees, unless the corner is halfway to its mirror image.
 WRONG_WAY_RAD = {"cosine": math.radians(2), "signed": math.radians(15)}
@@ -43,7 +44,7 @@ class Steering:
         self._law = LAWS[robot.formation.law]
         self._holonomic = robot.drive.kind == "mecanum"
         self._max_speed_mps = robot.drive.max_speed_mps
-        self._sides_cross = abs(round(sum(180 - angle for angle in robot.formation.angles_deg) / 360)) != 1
+        self.sides_cross = abs(round(sum(180 - angle for angle in robot.formation.angles_deg) / 360)) != 1
         # Where in the body frame the bisector may be held, with the cost of each.
         self.facings = [(0.0, 0.0), (math.pi, 0.0)]
         for middle, _ in view.arcs[:1]:
@@ -87,8 +88,12 @@ class Steering:
         )
         in_view_mps = margin / EDGE_S * min(corner.previous_m, corner.next_m)
         limit_mps = min(stable_mps, in_view_mps, self._max_speed_mps)
-        may_spread = max(corner.previous_m, corner.next_m) < SPREAD_SHARE * self.view.range_m
-        if self._sides_cross and may_spread and (wanted * (corner.p + corner.q).conjugate()).real > 0:
+        if (
+            self.sides_cross
+            and excess_rad > ROUGH_RAD
+            and (wanted * (corner.p + corner.q).conjugate()).real > 0
+            and max(corner.previous_m, corner.next_m) < SPREAD_SHARE * self.view.range_m
+        ):
             limit_mps = min(limit_mps, INWARD_SHARE * min(corner.previous_m, corner.next_m))
         if abs(wanted) > limit_mps:
             wanted *= limit_mps / abs(wanted)

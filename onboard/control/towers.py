@@ -20,8 +20,8 @@ JUMP_MPS = 0.6
 DISAGREE_SHARE = 0.2
 # A duplicate that flickers must not let the robot move between its appearances.
 DOUBLED_S = 1.0
-# The guards remember a tower for one look round and the move after it.
-MEMORY_S = 8.0
+# The guards remember a tower for as long as a ring takes to form, in which odometry is off by centimetres.
+MEMORY_S = 60.0
 
 
 def merge(sightings: list[tuple[int, complex, int]], here: complex = 0j) -> tuple[complex, bool]:
@@ -42,7 +42,9 @@ class Track(Struct):
     x_m: float  # in the odometry frame
     y_m: float
     seen_s: float
+    range_m: float  # when it was last seen
     streak: int = 1
+    real: bool = False  # it has been confirmed once, so it is no phantom
     in_view: bool = True
     doubled_s: float | None = None
 
@@ -79,7 +81,7 @@ class Towers(Struct):
                 self._renew(robot, sightings, complex(odometry.x_m, odometry.y_m), now_s)
         for robot, track in list(self.tracks.items()):
             track.in_view = robot in by_robot
-            if now_s - track.seen_s > MEMORY_S:
+            if now_s - track.seen_s > (MEMORY_S if track.real else GAP_S):
                 del self.tracks[robot]
 
     def _renew(
@@ -88,15 +90,20 @@ class Towers(Struct):
         place, doubled = merge(sightings, here)
         track = self.tracks.get(robot)
         if track is None:
-            track = self.tracks[robot] = Track(place.real, place.imag, now_s)
+            track = self.tracks[robot] = Track(place.real, place.imag, now_s, abs(place - here))
         else:
             absent_s = now_s - track.seen_s
             gate_m = JUMP_M + JUMP_SHARE * abs(place - here) + JUMP_MPS * absent_s
             steady = absent_s <= GAP_S and abs(place - complex(track.x_m, track.y_m)) <= gate_m
             track.streak = min(track.streak + 1, CONFIRM_FRAMES) if steady else 1
+            track.real |= track.confirmed
             track.x_m, track.y_m, track.seen_s = place.real, place.imag, now_s
+            track.range_m = abs(place - here)
         if doubled:
             track.doubled_s = now_s
+
+    def forget_unseen_since(self, time_s: float) -> None:
+        self.tracks = {robot: track for robot, track in self.tracks.items() if track.seen_s >= time_s}
 
     def doubled(self, robot: int, now_s: float) -> bool:
         track = self.tracks.get(robot)

@@ -64,7 +64,7 @@ def parse_value(text: str) -> object:
 
 
 def _check_format(version: object) -> None:
-    if version != FORMAT or isinstance(version, bool):
+    if checked(version, int, "format") != FORMAT:
         newer = isinstance(version, int) and version > FORMAT
         fix = "Upgrade ringform to read this file." if newer else f"Write format = {FORMAT}."
         raise FieldError("format", f"is {version!r:.40}, but this ringform reads format {FORMAT}. {fix}")

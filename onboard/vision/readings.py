@@ -141,8 +141,8 @@ def _reasons(sights: Sequence[Sight], tags: Sequence[TagReading], robot: Robot) 
             yield f"robot {number}'s tags are in two places. Remove the copy, or check tags.offset_m."
         else:
             yield (
-                f"robot {number}'s tags are not upright at a tower's height. Check tags.size_m and height_m, "
-                "and the camera's position_m and rpy_deg."
+                f"robot {number}'s tags are partly hidden, or not upright at a tower's height. "
+                "Check tags.size_m and height_m, and the camera's position_m and rpy_deg."
             )
 
 

@@ -39,7 +39,7 @@ def plot(keys: tuple[str, ...], groups: Groups, path: Path) -> None:
     )
     panels = {
         "reached_after_s": "Angles reached after (s)",
-        "worst_error_deg": "Worst angle error at the end (degrees)",
+        "worst_error_deg": "Last error (degrees)",
         "closest_gap_m": "Closest gap (m)",
     }
     for axes, (name, title) in zip(spreads, panels.items(), strict=True):
@@ -53,7 +53,6 @@ def plot(keys: tuple[str, ...], groups: Groups, path: Path) -> None:
             )
         axes.set_xlabel(title)
         axes.grid(axis="x", alpha=0.3)
-    spreads[1].set_xscale("symlog", linthresh=1)
     spreads[1].set_xlim(left=0)
     spreads[2].axvline(0, color="C3")
     figure.savefig(path, dpi=100)

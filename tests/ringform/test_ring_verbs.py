@@ -71,6 +71,7 @@ def test_check_and_sim_tell_a_stock_camera_on_a_square_the_same_thing(tmp_path):
 @pytest.mark.parametrize(
     ("more", "status", "words"),
     [
+        ("[tags]\nheight_m = 0.35", 0, "clearance guard goes blind"),
         ("gain = 5", 0, "Lower formation.gain"),
         ("[[cameras]]\nlens = { size = [128, 72] }", 1, "larger tags or more pixels"),
         ("[[cameras]]\nrpy_deg = [0, -90, 0]", 1, "no camera has a tower"),

@@ -211,3 +211,9 @@ def test_a_push_makes_a_robot_that_gave_up_try_again():
     own = [change for change in record.changes if change.robot == 1]
     assert "cannot close" in [change for change in own if change.time_s < 20][-1].reason
     assert own[-1].state is State.FORMING
+
+
+def test_robots_that_start_on_each_others_blind_side_do_not_close_in():
+    start = [[0.28, -0.2, 88], [0.05, 1.0, -60], [0.63, -0.06, 124], [-0.3, 0.55, 5], [0.6, 0.9, -140]]
+    record = run("star", formation={"law": "signed"}, sim={"start": start, "duration_s": 25})
+    assert record.figures["closest_gap_m"] > 0.1
