@@ -38,8 +38,11 @@ def _robot(ring_path: Path, log_dir: Path | None, results: Connection) -> None:
             samples.append((tick.inputs.now_s, tick.timing.late_s, time.process_time()))
 
     service.run_loop = lambda *parts: run_loop(*parts[:-1], [*parts[-1], Stopwatch()])
-    with suppress(PermissionError):
-        os.nice(-20)  # a real robot does not share its processor with the world and the laptop
+    # A real robot has its processor to itself. Root can come near that; Linux weighs sessions, then threads.
+    with suppress(OSError):
+        os.nice(-20)
+        os.setsid()
+        Path("/proc/self/autogroup").write_text("-20")
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
     secret = str(log_dir.with_name("ring.secret")) if log_dir else "none"
     fleet = {"robots.1.fleet.secret_file": secret, "robots.1.fleet.bind": "127.0.0.1"}

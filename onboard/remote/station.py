@@ -1,19 +1,16 @@
 """The robot's end of remote operation: the standing order, and the thread that serves the API."""
 
-import gc
 import logging
 import os
-import sys
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 from onboard.control.messages import Wish
 from onboard.errors import BadInput
 from onboard.log.recorder import Recorder, Views
 from onboard.remote.hold import Hold
+from onboard.remote.pacing import between_ticks
 from onboard.remote.secret import read_secret, secret_path
 from onboard.remote.status import Status, Tally
 from onboard.ring.ring import Ring, Robot
@@ -32,7 +29,7 @@ class Station:
     ) -> None:
         self.robot, self.log_dir, self.recorder, self.views = robot, log_dir, recorder, views
         self.closing = threading.Event()
-        self._tally = Tally(robot)
+        self._tally, self._tick_s = Tally(robot), 0.0
         self._hold = Hold(ring.path, robot.number, log_dir)
         self._hold_problem = self._api_problem = ""
         manual = robot.control.start == "manual"
@@ -56,7 +53,8 @@ class Station:
         return self._wish
 
     def write(self, tick: Tick) -> None:
-        self._tally.add(tick, time.monotonic())
+        self._tick_s = time.monotonic()
+        self._tally.add(tick, self._tick_s)
         # Only now, so that loading the HTTP library does not delay the first command to the wheels.
         if self._thread and self._unstarted:
             self._unstarted = False
@@ -93,23 +91,9 @@ class Station:
 
     def _serve(self, secret: bytes) -> None:
         try:
-            with _uncollected():
+            with between_ticks(lambda: self._tick_s, 1 / self.robot.control.rate_hz):
                 from onboard.remote.server import serve
 
             serve(self, secret)
         except Exception as error:  # whatever it is, the ring forms without the API
             self.set_api_problem(f"The API has failed: {error!r}. Restart the service.")
-
-
-@contextmanager
-def _uncollected() -> Iterator[None]:
-    """Garbage collection cannot be interrupted by a tick, and a new library gives it much to walk."""
-    if "aiohttp" in sys.modules:
-        yield
-        return
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()
