@@ -61,6 +61,12 @@ class Memory(Struct):
     lookout: Lookout = field(default_factory=Lookout)
     ramp: Ramp = field(default_factory=Ramp)
 
+    def start_over(self, now_s: float) -> None:
+        """Forgets where things are and how fast the robot goes, but not what it has learnt of the ring."""
+        self.cameras = [Freshness(camera.frame_s) for camera in self.cameras]
+        self.odometry, self.towers, self.lookout = Odometry(), Towers(), Lookout()
+        self.ramp, self.sent, self.search, self.steady_until_s = Ramp(), STOP, None, now_s
+
 
 class Intent(NamedTuple):
     cause: Cause
@@ -130,16 +136,8 @@ class Controller:
         memory, now_s = self._memory, inputs.now_s
         dt_s = 0.0 if memory.now_s is None else now_s - memory.now_s
         if not 0 <= dt_s <= MAX_TICK_S:
-            cameras = [Freshness(camera.frame_s) for camera in memory.cameras]
-            memory.cameras, memory.odometry, memory.towers = cameras, Odometry(), Towers()
-            memory.ramp, memory.sent, memory.search, memory.steady_until_s, dt_s = (
-                Ramp(),
-                STOP,
-                None,
-                now_s,
-                0.0,
-            )
-            memory.lookout.began_s = None
+            memory.start_over(now_s)
+            dt_s = 0.0
         memory.now_s = now_s
         memory.odometry.advance(now_s, dt_s, memory.sent, self._robot.drive.lag_s)
 
@@ -165,11 +163,8 @@ class Controller:
         return None
 
     def _place(self, who: int, scene: Scene) -> complex | None:
-        return (
-            scene.around[who]
-            if scene.towers.in_view(who) and not scene.towers.doubled(who, scene.now_s)
-            else None
-        )
+        trusted = scene.towers.in_view(who) and not scene.towers.doubled(who, scene.now_s)
+        return scene.around[who] if trusted else None
 
     def _halt(self, inputs: Inputs, blindness: Intent | None) -> Intent | None:
         if inputs.wish is not Wish.GO:
@@ -206,11 +201,9 @@ class Controller:
             if abs(settling.error_rad) > unclosed_rad(steering.target_rad):
                 return Intent(Cause.UNCLOSED)
             return Intent(Cause.NEAR_ANGLE if abs(settling.closure_rad) > WAKE_RAD else Cause.AT_ANGLE)
-        velocity = (
-            0j
-            if settling.resting
-            else steering.velocity(corner, turn_rad, scene.delay_s, settling.absorbed_rad())
-        )
+        velocity = 0j
+        if not settling.resting:
+            velocity = steering.velocity(corner, turn_rad, scene.delay_s, settling.absorbed_rad())
         return Intent(Cause.OFF_ANGLE, 0, "", velocity, turn_rate_radps(turn_rad, scene.delay_s))
 
     def _look_first(self, intent: Intent, scene: Scene) -> Intent:
@@ -234,9 +227,8 @@ class Controller:
             velocity, turn_radps = memory.ramp.towards(intent.velocity, intent.turn_radps, drive, dt_s)
             guarded = self._guards.limit(velocity if may is May.DRIVE else 0j, scene)
             velocity = guarded.velocity
-            if guarded.cause and abs(velocity) < (
-                UNBLOCKED_MPS if memory.cause is guarded.cause else BLOCKED_MPS
-            ):
+            least_mps = UNBLOCKED_MPS if memory.cause is guarded.cause else BLOCKED_MPS
+            if guarded.cause and abs(velocity) < least_mps:
                 intent, velocity = Intent(guarded.cause, guarded.who), 0j
             twist = Twist(velocity.real, velocity.imag, turn_radps)
         memory.sent = memory.ramp.send(twist, memory.settling.creep_mps, drive)
