@@ -47,7 +47,10 @@ _POWERS = np.vander(_ALONG, 3, increasing=True).T
 
 def _rates(points: Floats, directions: Floats) -> Floats:
     """The matrix that takes the nodes' pixels to the pixels moved, for each side's length, at each point."""
-    return (from_nodes(points + 1e-4 * directions) - from_nodes(points - 1e-4 * directions)) / 2e-4
+    step = 1e-4
+    return np.asarray(
+        (from_nodes(points + step * directions) - from_nodes(points - step * directions)) / (2 * step)
+    )
 
 
 _POINTS = SQUARE[:, None] + _ALONG[:, None] * (_FORWARD @ SQUARE)[:, None]

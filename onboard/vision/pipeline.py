@@ -60,7 +60,7 @@ class Pipeline:
         contrast = int(min(max(CONTRAST_SHARE * (brightest - darkest), FAINTEST), MAX_CONTRAST))
 
         self.tags = tuple(self._tracker.find(image, contrast, elapsed_s, turn_radps, self._urgent))
-        towers = self._towers(frame, turn_radps)
+        towers = self._towers(self._tracker.uncovered(), frame, turn_radps)
         robots = [tower.robot for tower in towers]
         self._urgent = self._robot.previous not in robots or self._robot.next not in robots
         self._lap("fit")
@@ -80,15 +80,15 @@ class Pipeline:
             return False
         return cv2.norm(last.image, frame.image, cv2.NORM_INF) == 0
 
-    def _towers(self, frame: Frame, turn_radps: float) -> tuple[Sighting, ...]:
-        if not self.tags:
+    def _towers(self, tags: list[Tag], frame: Frame, turn_radps: float) -> tuple[Sighting, ...]:
+        if not tags:
             return ()
-        ids, rays = [tag.id for tag in self.tags], np.array([tag.rays for tag in self.tags])
+        ids, rays = [tag.id for tag in tags], np.array([tag.rays for tag in tags])
         if not frame.readout_s:
             return self._finder.locate(ids, rays, [frame.time_s] * len(ids))
         # A rolling shutter exposes each row later than the one above. Each robot's corners are brought
         # to one moment, their mean.
-        rows = np.array([tag.corners_px[:, 1] for tag in self.tags])
+        rows = np.array([tag.corners_px[:, 1] for tag in tags])
         delays_s = frame.readout_s * (rows / (self._lens.size[1] - 1) - 0.5)
         owners = np.array([self._finder.owner(tag_id) for tag_id in ids])
         together = owners[:, None] == owners

@@ -62,7 +62,7 @@ class Search:
         # The phases keep the slow parts from falling on one frame.
         self._rotas = (
             Rota(band.near, NEAR_S, 0.0),
-            Rota(band.middle, (NEAR_S[0] * math.sqrt(larger), NEAR_S[1]), 0.0),
+            Rota(band.middle, (NEAR_S[0] * larger, NEAR_S[1]), 0.0),
             Rota(band.bent, BENT_S, 0.07),
             Rota(band.far, (FAR_S[0] * larger, FAR_S[1]), 0.03),
             Rota(band.farthest, FAR_S if band.farthest_from_m < USUAL_RANGE_M else farthest_s, 0.01),

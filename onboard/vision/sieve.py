@@ -37,7 +37,7 @@ def sift(image: Image, crop: Crop, contrast: int, known: Sequence[Detection]) ->
     if min(width, height) < SHORTEST:
         return []
     part = image[crop.top : crop.top + height * step, crop.left : crop.left + width * step]
-    grey = cv2.resize(part, (width, height), interpolation=cv2.INTER_NEAREST)
+    grey = np.asarray(cv2.resize(part, (width, height), interpolation=cv2.INTER_NEAREST), np.uint8)
     below, above = cv2.dilate(grey, _PATCH) - grey, grey - cv2.erode(grey, _PATCH)
     dark = ((below > above) & (below > contrast // 2)).view(np.uint8)
     _, labels, blobs, _ = cv2.connectedComponentsWithStats(dark, connectivity=4)
@@ -75,7 +75,7 @@ def sift(image: Image, crop: Crop, contrast: int, known: Sequence[Detection]) ->
 def _busy(box: Image, swing: float) -> bool:
     inside = box[1:-1, 1:-1]
     down, across = inside.shape
-    return (
+    return bool(
         cv2.norm(inside[1:], inside[:-1], cv2.NORM_L1) >= MIN_SWINGS * swing * across
         and cv2.norm(inside[:, 1:], inside[:, :-1], cv2.NORM_L1) >= MIN_SWINGS * swing * down
     )

@@ -10,9 +10,10 @@ from onboard.geometry import Mount
 from onboard.lens.model import Lens
 from onboard.ring.ring import Robot
 from onboard.vision.band import band_of
+from onboard.vision.cover import is_covered
 from onboard.vision.detector import FAINTEST, Detection, add_new, detector_for
 from onboard.vision.edges import measure_tags
-from onboard.vision.follower import Follower
+from onboard.vision.follower import TOWER_SIZES, Follower
 from onboard.vision.places import Place, gather
 from onboard.vision.search import Search
 from onboard.vision.sieve import sift
@@ -75,6 +76,21 @@ class Tracker:
         ]
         self._follower.take(tags + detected, all_followed=len(tags) == len(followed) and not detected)
         return tags + detected
+
+    def uncovered(self) -> list[Tag]:
+        """The frame's tags, less those of which a nearer tower hides a strip."""
+        return [
+            tag
+            for tag, seen in zip(self._follower.tags, self._last, strict=True)
+            if not (self._crowded(seen) and is_covered(self._image, self._lens, self._detector.family, tag))
+        ]
+
+    def _crowded(self, tag: Detection) -> bool:
+        return any(
+            abs(near.centre - tag.centre) < TOWER_SIZES * near.size_px
+            and self._owner(near.id) != self._owner(tag.id)
+            for near in self._last
+        )
 
     def _look_for_unconfirmed(self, followed: list[Tag | None]) -> list[Place]:
         """Run the detector on each place where no tag was confirmed. Returns those where it failed too."""

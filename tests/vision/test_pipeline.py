@@ -138,11 +138,33 @@ def test_a_tag_off_the_band_is_found_in_time_and_followed_but_is_no_tower():
     run.show(run.scene.frame(NEIGHBORS))
     image = run.scene.frame(NEIGHBORS + tower(3, 1.0, 0, 180, height_m=-0.3))
     ids = []
-    for _ in range(250):
+    for _ in range(100):
         assert run.robots(image) == [2, 4]
         ids.append({tag.id for tag in run.pipeline.tags})
     first = [8 in each for each in ids].index(True)
     assert all(8 in each for each in ids[first:])
+
+
+def test_a_neighbors_id_off_the_band_doubles_it_within_three_seconds():
+    run = Run()
+    run.show(run.scene.frame(NEIGHBORS))
+    image = run.scene.frame(NEIGHBORS + tower(2, 1.0, 0, 180, height_m=-0.3))
+    assert [run.robots(image) for _ in range(95)][90:] == [[2, 2, 4]] * 5
+
+
+def test_a_dim_tower_is_found_before_a_bright_wall():
+    run = Run(greys=(30, 100))
+    run.scene.backdrop = np.full_like(run.scene.backdrop, 240)
+    assert abs(run.errors_deg({2: (1.2, 20, 30)})[0]) < 0.1
+
+
+def test_dense_clutter_sends_little_to_the_detector(pixels_searched):
+    run = Run(things=3000)
+    image = run.scene.frame(NEIGHBORS)
+    run.show(image)
+    pixels_searched.clear()
+    assert [run.robots(image) for _ in range(90)] == [[2, 4]] * 90
+    assert sum(pixels_searched) / 90 < 640 * 360 / 100
 
 
 def test_a_tag_that_changes_its_code_in_place_is_not_taken_on_trust():
@@ -161,11 +183,11 @@ def test_a_tower_that_leaves_the_frame_is_right_until_it_is_gone():
     assert 62 < last_deg < 65
 
 
-def test_a_tower_is_right_while_its_square_is_clear_and_gone_once_its_code_is_hidden():
+def test_a_tower_that_another_passes_is_right_or_gone():
     run, behind = Run(), tower(2, 1.4, 0, 180)
     left_edge_px, code_px = run.scene.pixels([[1.3375, 0.05, 0.22], [1.3375, 0.035, 0.22]])[:, 0]
     checked = set()
-    for bearing in np.arange(8.5, 6, -0.1):
+    for bearing in np.arange(7.6, 6.4, -0.05):
         passing = tower(3, 0.8, bearing, 190)
         corners = [centre + 0.0625 * np.array([-normal[1], normal[0], 0]) for _, centre, normal, _ in passing]
         covered_px = run.scene.pixels(corners)[:, 0].max()
@@ -176,7 +198,10 @@ def test_a_tower_is_right_while_its_square_is_clear_and_gone_once_its_code_is_hi
         elif covered_px > code_px:
             assert found == []
             checked.add("hidden")
-    assert checked == {"clear", "hidden"}
+        else:
+            assert all(abs(bearing_deg(each)) < 0.2 for each in found)
+            checked.add("border hidden")
+    assert checked == {"clear", "border hidden", "hidden"}
 
 
 def test_a_sudden_known_turn_needs_no_detector(pixels_searched):

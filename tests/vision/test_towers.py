@@ -108,11 +108,20 @@ def test_tags_that_cannot_be_another_robots_tower_are_dropped():
         tower(2, 1.0, 9, 60)[1:2],  # the next face, as it should be turned, but a hand's width aside
         tower(2, 1.5, 0, 60)[1:2],  # that face, straight behind
         tower(2, 1.0, 0, 0)[2:3],  # the face that should look away
+        tower(2, 1.0, 0, 180, height_m=0.5)[:1],  # the same face, where no tower could have it
+        tower(2, 1.0, 0, 90, height_m=0.5)[1:2],  # another, straight above
+        tower(2, 1.0, 30, 120, height_m=-0.1)[1:2],
     ],
 )
 def test_tags_that_fit_no_one_tower_list_the_robot_twice(decoy):
     found = locate(finder(), *seen(tower(2, 1.0, 0, 150)[:1] + decoy))
     assert [each.robot for each in found] == [2, 2]
+
+
+def test_a_face_that_is_badly_measured_is_no_second_place():
+    ids, rays = seen(tower(2, 1.0, 0, 135))
+    rays[1] = np.roll(rays[1], 1, axis=0)
+    assert [each.faces for each in locate(finder(), ids, rays)] == [1]
 
 
 def test_a_sighting_has_its_faces_mean_time():

@@ -1,0 +1,25 @@
+import numpy as np
+import pytest
+
+from onboard.cameras.settings import NominalLens
+from onboard.lens.model import Lens
+from onboard.vision.detector import Detection, detector_for
+from onboard.vision.edges import measure_tags
+from tests.vision.scene import Scene, tower
+
+
+@pytest.mark.parametrize(
+    ("range_m", "bearing_deg", "yaw_deg"), [(1.5, 0, 180), (0.9, 55, 195), (0.4, -45, 160), (0.27, 10, 190)]
+)
+def test_rough_corners_are_brought_to_the_true_ones(range_m, bearing_deg, yaw_deg):
+    scene, lens = Scene(size=(1280, 1280)), Lens.nominal(NominalLens(size=(1280, 1280)))
+    faces = tower(1, range_m, bearing_deg, yaw_deg)
+    _, centre, normal, size_m = faces[0]
+    right, up = np.array([-normal[1], normal[0], 0]), np.array([0, 0, 1])
+    truth = scene.pixels(
+        [centre + size_m / 2 * (a * right + b * up) for a, b in ((-1, -1), (1, -1), (1, 1), (-1, 1))]
+    )
+    rough = Detection.at(0, (truth + np.array([[1.2, -0.8], [0.5, 1.0], [-1.0, 0.6], [-0.4, -1.1]])).tolist())
+    (tag,) = measure_tags(scene.frame(faces), lens, detector_for("tag36h11"), [rough])
+    assert tag.corners_px == pytest.approx(truth, abs=0.12)
+    assert lens.pixels(tag.rays) == pytest.approx(tag.corners_px, abs=0.03)
