@@ -44,8 +44,10 @@ def _plain_pgm(path: Path, head: bytes) -> Image | None:
         return None
     width, height = int(found[1]), int(found[2])
     check_size(width, height)
-    pixels = np.fromfile(path, np.uint8, width * height, offset=found.end())
-    return pixels.reshape(height, width) if 0 < pixels.size == width * height else None
+    pixels = np.empty((height, width), np.uint8)
+    with path.open("rb", buffering=0) as file:
+        file.seek(found.end())
+        return pixels if pixels.size and file.readinto(pixels.data) == pixels.size else None
 
 
 def _to_stderr(message: str) -> None:
@@ -115,9 +117,9 @@ def _folder(folder: Path, warn: Callable[[str], None]) -> Named:
 
 def _head(path: Path, may_be_empty: bool = False) -> bytes:
     try:
-        if path.exists() and not path.is_file():
+        if not path.is_file() and path.exists():
             raise BadInput(f"{path}: this is not a file. Name an image file.")
-        with path.open("rb") as file:
+        with path.open("rb", buffering=0) as file:
             head = file.read(headers.SIGNATURE_BYTES)
     except OSError as error:
         raise BadInput(f"{path}: cannot read it: {error.strerror}. Check the path.") from error
