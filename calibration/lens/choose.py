@@ -37,6 +37,9 @@ NARROW_ORDER = (PINHOLE_2, PINHOLE_4, PINHOLE_5, FISHEYE_2, FISHEYE_4, RATIONAL,
 WIDE_ORDER = (FISHEYE_2, PINHOLE_2, FISHEYE_4, PINHOLE_4, PINHOLE_5, RATIONAL, FISHEYE_6)
 # Half the width over the focal length: about 90 degrees across for a pinhole.
 WIDE = 0.9
+# A lens that sees this far off axis is a fisheye. A pinhole with many terms may follow it where the board was
+# seen, but is wild just beyond and has no rays at 90 degrees, so it must be far better to be chosen.
+FISHEYE_REACH_RAD, PINHOLE_HURDLE = math.radians(70), 0.2
 # In corner variances: held-out costs this near differ by chance, as for three terms that fit only noise.
 CHANCE = 8.0
 # Real corners err together, so for them chance is wider than that.
@@ -91,8 +94,14 @@ def choose(screened: Screened, size: tuple[int, int]) -> Choice:
             "no lens explains these corners. Check --board against the print, and that all the pictures are "
             "from one camera, with a flat board tilted in different ways."
         )
-    best_px = min(each.held_out_px / (1 - each.form.hurdle) for each in usable)
-    chosen = next(each for each in usable if each.held_out_px / (1 - each.form.hurdle) <= best_px * margin)
+    is_fisheye = _reach_rad(starts["fisheye"], corners, size) > FISHEYE_REACH_RAD
+
+    def score_px(each: Fit) -> float:
+        is_unlikely = is_fisheye and each.form.family == "pinhole"
+        return each.held_out_px / (1 - (PINHOLE_HURDLE if is_unlikely else each.form.hurdle))
+
+    best_px = min(map(score_px, usable))
+    chosen = next(each for each in usable if score_px(each) <= best_px * margin)
     freed = fit(chosen.form, STRETCH + BOW, chosen.estimate)
     # A rational's spare terms cancel each other, and swing wildly if the lens has no use for them.
     rivals = [
@@ -129,6 +138,13 @@ def _fit(
         inverse(total[:-1, :-1]) * variance,
         steps,
     )
+
+
+def _reach_rad(fisheye: Estimate, corners: Corners, size: tuple[int, int]) -> float:
+    """How far off axis the corners and the frame's sides lie."""
+    sides = [(0, size[1] / 2), (size[0] - 1, size[1] / 2)]
+    rays = lens_of("fisheye", fisheye.terms, size).rays([*sides, *corners.pixels[corners.used]])
+    return math.acos(np.fmin.reduce(rays[:, 2], initial=1.0))
 
 
 def _has_rays(fit: Fit, corners: Corners) -> bool:

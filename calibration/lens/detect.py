@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 
 from calibration.board import Board
+from calibration.lens.patch import find_patch
 from calibration.lens.refine import refine_corners
 from calibration.lens.views import View
 from onboard.cameras.camera import Image
@@ -18,8 +19,14 @@ SEARCH_SIDE_PX = 1600
 MIN_CORNERS = 8
 # In squares, the standard deviation of a view's corners across their longest direction. Two rows have 0.5.
 MIN_SPREAD = 0.4
-# With less of a ChArUco board than this, the other markers may only be too small or too soft at this scale.
+# Of a chessboard. Nothing names its corners, so a smaller patch could be any checked thing in the room.
+MIN_PATCH_SHARE = 0.3
+# With less of a board than this, the rest may only be too small or too soft at this scale.
 MOST_CORNERS = 0.75
+# Squares this large are found as well at one scale as at another.
+LARGE_SQUARE_PX = 12
+# A picture whose white is darker than this is searched brightened to it, which leaves room for highlights.
+DIM_WHITE = 128
 
 Corners = tuple[Floats, Floats]  # (N, 2) cells of the board, and their pixels
 
@@ -29,19 +36,27 @@ class BoardFinder:
         """Without `thorough`, a picture with no board is given up quickly, as live capture needs."""
         self._board, self._thorough = board, thorough
         self._layouts = list(_layouts(board)) if board.is_charuco else []
+        # Part of a chessboard could be all of a smaller one, so it takes a whole one to bear out the counts.
+        self.is_confirmed = board.is_charuco
 
     def find(self, name: str, image: Image) -> View | None:
         best: Corners | None = None
+        bright = _brightened(image)
         for scale in self._scales(max(image.shape)):
             method = cv2.INTER_AREA if scale < 1 else cv2.INTER_CUBIC
-            searched = np.asarray(cv2.resize(image, None, fx=scale, fy=scale, interpolation=method), np.uint8)
+            searched = np.asarray(
+                cv2.resize(bright, None, fx=scale, fy=scale, interpolation=method), np.uint8
+            )
             found = self._charuco(searched) if self._layouts else self._chessboard(searched)
             if found is not None and (best is None or len(found[0]) > len(best[0])):
                 best = found[0], (found[1] + 0.5) / scale - 0.5
                 if len(best[0]) >= MOST_CORNERS * math.prod(self._board.corners):
                     break
+                if not self._layouts and _is_cut(best[1], image):
+                    break
         if best is None:
             return None
+        self.is_confirmed |= len(best[0]) == math.prod(self._board.corners)
         return View(name, best[0] * self._board.square_m, refine_corners(image, self._board, *best))
 
     def _scales(self, side_px: int) -> list[float]:
@@ -57,13 +72,27 @@ class BoardFinder:
         across, down = self._board.corners
         flags = cv2.CALIB_CB_ADAPTIVE_THRESH | cv2.CALIB_CB_NORMALIZE_IMAGE | cv2.CALIB_CB_FAST_CHECK
         found, corners = cv2.findChessboardCorners(image, (across, down), flags=flags)
-        if not found and self._thorough:
+        patch = self._patch(image) if self._thorough and not found else None
+        if self._thorough and not (found or (patch and self.is_confirmed)):
             flags = cv2.CALIB_CB_NORMALIZE_IMAGE | cv2.CALIB_CB_EXHAUSTIVE
             found, corners = cv2.findChessboardCornersSB(image, (across, down), flags=flags)
         if not found:
-            return None
+            return patch and (patch[0], _onto_saddles(image, patch[1]))
         grid = _upright(np.asarray(corners, dtype=np.float64).reshape(down, across, 2))
-        return self._board.points_m() / self._board.square_m, _onto_saddles(image, grid)
+        return self._board.points_m() / self._board.square_m, _onto_saddles(image, grid.reshape(-1, 2))
+
+    def _patch(self, image: Image) -> Corners | None:
+        """Which part of the board it is stays unknown, and does not matter: its pose takes that up."""
+        cells, pixels = find_patch(image)
+        counts = self._board.corners
+        if len(cells) < max(MIN_CORNERS, MIN_PATCH_SHARE * math.prod(counts)):
+            return None
+        turned = np.stack([cells[:, 1], cells[:, 0].max() - cells[:, 0]], axis=1)
+        # Where it fits either way, the board's longer side is taken to lie across the picture.
+        longer = int(counts[1] > counts[0])
+        fitting = [way for way in (cells, turned) if (way < counts).all()]
+        fitting.sort(key=lambda way: abs(np.corrcoef(way[:, longer], pixels[:, 0])[0, 1]))
+        return (fitting[-1], pixels) if fitting else None
 
     def _charuco(self, image: Image) -> Corners | None:
         markers, marker_ids, _ = self._layouts[0][1].detectMarkers(image)
@@ -93,6 +122,24 @@ def _layouts(board: Board) -> Iterator[tuple[Floats, cv2.aruco.ArucoDetector, cv
             yield turned.points_m() / board.square_m, markers, cv2.aruco.CharucoDetector(layout)
 
 
+def _is_cut(pixels: Floats, image: Image) -> bool:
+    """Whether large squares run to the frame's edge, which is then why some corners are missing."""
+    steps_px = _steps_px(pixels)
+    margins_px = np.minimum(pixels, np.array(image.shape[::-1]) - pixels).min(axis=1)
+    return bool(steps_px.min() > LARGE_SQUARE_PX and (margins_px < 1.5 * steps_px).any())
+
+
+def _steps_px(pixels: Floats) -> Floats:
+    """From each corner to the nearest other."""
+    return np.array([np.partition(np.hypot(*(pixels - pixel).T), 1)[1] for pixel in pixels])
+
+
+def _brightened(image: Image) -> Image:
+    """OpenCV's finders have thresholds in grey levels, which a dim picture's edges do not pass."""
+    white = max(float(np.quantile(image[::4, ::4], 0.99)), 1.0)
+    return np.asarray(cv2.convertScaleAbs(image, alpha=DIM_WHITE / white)) if white < DIM_WHITE else image
+
+
 def _upright(grid: Floats) -> Floats:
     """Number a chessboard the same way in each picture, as far as its symmetry allows."""
     across, down = grid[0, -1] - grid[0, 0], grid[-1, 0] - grid[0, 0]
@@ -101,11 +148,10 @@ def _upright(grid: Floats) -> Floats:
     return grid if across[0] * down[1] > across[1] * down[0] else grid[::-1]
 
 
-def _onto_saddles(image: Image, grid: Floats) -> Floats:
+def _onto_saddles(image: Image, rough: Floats) -> Floats:
     """The finder's corners can be pixels off. Each is drawn in, by a window that suits its own squares."""
-    steps_px = np.minimum(*(np.linalg.norm(np.gradient(grid, axis=axis), axis=2) for axis in (0, 1)))
-    windows = np.clip(steps_px.ravel() * 0.3, 2, 11).astype(int)
-    pixels = grid.reshape(-1, 2).astype(np.float32)
+    pixels = rough.astype(np.float32)
+    windows = np.clip(_steps_px(rough) * 0.3, 2, 11).astype(int)
     np.clip(pixels, 0, np.array(image.shape[::-1]) - 1, out=pixels)
     until = (cv2.TERM_CRITERIA_EPS | cv2.TERM_CRITERIA_COUNT, 20, 0.02)
     for window in map(int, np.unique(windows)):

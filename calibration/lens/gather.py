@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +9,8 @@ from tqdm import tqdm
 
 from calibration.board import Board
 from calibration.lens.corner_list import SUFFIXES, read_corner_list
-from calibration.lens.detect import BoardFinder
+from calibration.lens.detect import MIN_CORNERS, BoardFinder
+from calibration.lens.patch import find_patch
 from calibration.lens.screen import MIN_VIEWS
 from calibration.lens.views import Rejection, Session, View
 from onboard.cameras.camera import Image
@@ -28,6 +28,8 @@ VIDEO_VIEWS_HZ = 4.0
 CUT_LEVELS, MAX_CUTS = 3.0, 60
 # Past this many views the error that remains is not of the kind that averages out.
 MAX_VIEWS = 200
+# Searched again for a board of any size, when the named one was not found.
+HINT_PICTURES = 5
 
 
 def gather(path: Path, board: Board | None) -> Session:
@@ -81,7 +83,7 @@ def _search(path: Path, pictures: Iterable[tuple[str, Image]], total: int | None
     """The session of the frame size that shows the board most often."""
     finder = BoardFinder(board)
     sessions: dict[tuple[int, int], Session] = {}
-    samples: list[Image] = []
+    doubtful: list[Image] = []  # the last few pictures that did not bear the board out
     with tqdm(
         pictures, desc="Finding the board", total=total, unit=" pictures", leave=False, mininterval=0.5
     ) as bar:
@@ -93,10 +95,14 @@ def _search(path: Path, pictures: Iterable[tuple[str, Image]], total: int | None
                 session.note_light(image)
             else:
                 session.rejections.append(Rejection(name, "no board found"))
-                samples = [*samples[-2:], image]
+            if not (view and finder.is_confirmed):
+                doubtful = [*doubtful[1 - HINT_PICTURES :], image]
     main = max(sessions.values(), key=lambda session: len(session.views))
-    if len(main.views) < MIN_VIEWS and samples:
-        raise BadInput(f"{path}: {_count(main, sessions.values(), board)} {_hint(board, samples)}")
+    if not finder.is_confirmed:
+        main.rejections += [Rejection(view.name, "not the whole board") for view in main.views]
+        main.views = []
+    if len(main.views) < MIN_VIEWS and doubtful:
+        raise BadInput(f"{path}: {_count(main, sessions.values(), board)} {_hint(board, doubtful)}")
     for other in sessions.values():
         if other is not main:
             reason = "{}x{}, but most pictures are {}x{}".format(*other.size, *main.size)
@@ -114,10 +120,15 @@ def _hint(board: Board, samples: list[Image]) -> str:
         return (
             "Check the count of squares and the dictionary against the print, and that the markers are sharp."
         )
-    smaller = replace(board, squares=board.corners)
-    if min(smaller.corners) >= 3 and any(BoardFinder(smaller).find("", image) for image in samples):
-        return f"Count inner corners, not squares: try --board {smaller.spec}."
-    return "Count the inner corners, where four squares meet. The whole board and its margin must be in view."
+    advice = "Count the inner corners, where four squares meet. One picture must show the whole board."
+    cells = max((find_patch(image)[0] for image in samples), key=len)
+    if len(cells) < MIN_CORNERS:
+        return advice
+    down, across = sorted(round(count) for count in cells.max(axis=0) + 1)
+    if [down, across] == sorted(board.corners):
+        return advice
+    seen = Board((across + 1, down + 1), board.square_m)
+    return f"{advice} If these do, try --board {seen.spec}."
 
 
 def _distinct(session: Session, apart_px: float) -> Session:

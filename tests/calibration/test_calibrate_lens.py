@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.spatial.distance import pdist
 
 from calibration.board import parse_board
 from calibration.lens.corner_list import read_corner_list
@@ -89,8 +90,37 @@ def test_corners_are_found_to_a_twentieth_of_a_pixel_in_either_layout(spec, lega
     assert np.median(misses) < 0.05
 
 
-def test_counting_squares_for_corners_is_refused_with_the_right_spec(photos, tmp_path):
+@pytest.mark.parametrize("quarter_turns", [0, 1])
+def test_a_chessboard_may_hang_out_of_the_frame(quarter_turns):
+    random, board = np.random.default_rng(3), parse_board(scenes.CHESSBOARD)
+    (pose,) = scenes.poses(SMALL, 1, random, spread=0.3)
+    true_px = scenes.true_corners(SMALL, pose)
+    cut = scenes.picture(SMALL, pose, random)[:, : round(np.quantile(true_px[:, 0], 0.7))]
+    if quarter_turns:
+        true_px, cut = [0, cut.shape[1] - 1] + true_px[:, ::-1] * [1, -1], np.ascontiguousarray(np.rot90(cut))
+    view = BoardFinder(board).find("", cut)
+    misses = np.linalg.norm(view.pixels[:, None] - true_px, axis=2)
+    assert 25 < len(misses) < 40 and misses.min(axis=1).max() < 0.3
+    # Its place on the board is unknown, but each corner must lie as far from the others as it truly does.
+    true_m = board.points_m()[misses.argmin(axis=1)]
+    assert pdist(view.board) == pytest.approx(pdist(true_m))
+
+
+def test_a_very_dim_charuco_board_is_found_whole():
+    random = np.random.default_rng(2)
+    (pose,) = scenes.poses(SMALL, 1, random, spread=0.2, spec=scenes.CHARUCO)
+    dim = scenes.picture(SMALL, pose, random, scenes.CHARUCO) // 16
+    assert len(BoardFinder(parse_board(scenes.CHARUCO)).find("", dim).pixels) > 55
+
+
+def test_a_board_larger_than_its_spec_is_refused_with_the_right_one(photos, tmp_path):
     folder = scenes.write_pictures(tmp_path / "photos", photos[:1])
+    result = cli("calibrate", "lens", folder, "--board", "chessboard:7x4:25", "--out", tmp_path / "lens.yaml")
+    assert result.exit_code == 2 and "try --board chessboard:9x6:25" in result.stderr
+
+
+def test_counting_squares_for_corners_is_refused_with_the_right_spec(photos, tmp_path):
+    folder = scenes.write_pictures(tmp_path / "photos", photos[:3])
     result = cli(
         "calibrate", "lens", folder, "--board", "chessboard:10x7:25", "--out", tmp_path / "lens.yaml"
     )
@@ -173,6 +203,25 @@ def test_real_photographs_fit_as_well_as_opencv_with_hints(data, name, folder, s
     assert facts["views_used"] >= 0.85 * baseline["n_used"]
     assert facts["outliers"] < 0.03 * facts["corners_used"]
     assert lens.fx == pytest.approx(baseline["fx"], rel=0.015)
+
+
+@slow
+@pytest.mark.parametrize(
+    "harder",
+    [
+        lambda image: image[80:400, 124:624],
+        lambda image: cv2.resize(image, None, fx=0.35, fy=0.35, interpolation=cv2.INTER_AREA),
+    ],
+    ids=["cropped", "shrunk"],
+)
+def test_a_real_fisheye_made_harder_keeps_its_views_and_its_model(data, harder, tmp_path):
+    (tmp_path / "photos").mkdir()
+    for path in (data / "boards/ocam_fish2").glob("*.jpg"):
+        cv2.imwrite(
+            str(tmp_path / f"photos/{path.stem}.png"), harder(cv2.imread(str(path), cv2.IMREAD_GRAYSCALE))
+        )
+    facts, _ = calibrated(tmp_path / "photos", tmp_path, "chessboard:8x6:117")
+    assert facts["model"] == "fisheye" and facts["views_used"] >= 14 and facts["rms_px"] < 0.137
 
 
 @slow
