@@ -24,10 +24,11 @@ GREET_S = 0.2
 IDENTIFY_S = 4.0  # opening a port resets many boards, and the slowest take 2 s to boot
 SILENCE_S = 0.5  # ten missed reports
 READING_LIFE_S = 0.25
-MUTE_AFTER_S = 0.5  # a board that can work in silence has this long to speak before it is driven unheard...
+MUTE_AFTER_S = 3.0  # a board that can work in silence has this long to boot before it is driven unheard...
 STRAY_QUIET_S = 2.0  # ...and nothing else may have spoken on its port for this long
 HEARD_BYTES = 512  # kept to name a stranger
 
+WAITING = "waiting for the motor board to answer."
 MUTE = (
     "The motor board does not answer, so it is driven without feedback. "
     "If the wheels do not turn, check its power and wiring, motors.port and motors.protocol."
@@ -63,12 +64,16 @@ class Session:
         self._heard = b""
         self._verdict = ""  # kept once given, so that the message does not change with each stray byte
         self._greeted_s = now_s
-        self._greet(now_s, "waiting for the motor board to answer.")
+        self._greet(now_s, WAITING)
 
     def receive(self, data: bytes, now_s: float) -> None:
         self._codec.receive(data, now_s)
         self._heard = (self._heard + data)[-HEARD_BYTES:]
-        if self._codec.identity:
+        if self._codec.identity and self._driving and not self.has_spoken:
+            # It was off rather than mute, so it has none of its settings and its wheels are at rest.
+            self.has_spoken = True
+            self._greet(now_s, WAITING)
+        elif self._codec.identity:
             self.has_spoken, self._console, self._heard = True, False, b""
         elif shows_console(self._heard):
             self._console = True

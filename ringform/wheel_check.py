@@ -90,11 +90,11 @@ def turn(link: Link, drive: Drive, step: Step) -> Outcome:
     while time.monotonic() < end_s and not (problem := link.feedback().problem):
         link.drive(twist)
         time.sleep(TICK_S)
-        if wheels := link.status().wheels_mps:
-            samples.append(wheels)
+        samples.append(link.status().wheels_mps)
     link.drive(STOP)
     time.sleep(REST_S)
-    up_to_speed = samples[len(samples) // 2 :]
+    # A base with no encoders reports zeros at rest, and shows what it is only once it turns.
+    up_to_speed = filter(None, samples[len(samples) // 2 :])
     measured = tuple(map(median, zip(*up_to_speed, strict=True))) or None
     return Outcome(within_limits(drive, twist, math.inf), measured, problem)
 

@@ -15,8 +15,11 @@ MAX_REPLY_BYTES = 50  # the version's 48 and a CRC
 ACK = b"\xff"
 
 TIMEOUT_TENTHS = round(BOARD_TIMEOUT_S * 10)
-REPLY_WAIT_S = 0.04  # the version takes 13 ms on the wire, and an FTDI adapter may hold it for 16 more
+# Well over what an FTDI adapter or Wi-Fi adds. Requests sent faster than they are answered would queue up
+# ahead of a stop.
+REPLY_WAIT_S = 0.08
 POLL_S = 0.04
+MAX_UNANSWERED = 3  # then speeds are asked for only with the settings, so that commands do not wait on them
 
 
 def crc(data: bytes) -> bytes:
@@ -46,6 +49,7 @@ class RoboClaw(Codec):
         self._refresh = Every(REFRESH_S)
         self._poll = Every(POLL_S)
         self._request = self._reply = b""
+        self._unanswered = 0  # polls of the speeds
         self._version = ""
         self._timeouts: dict[int, int] = {}
         self._heard_s: dict[int, float] = {}
@@ -63,9 +67,11 @@ class RoboClaw(Codec):
 
     def upkeep(self, now_s: float) -> list[bytes]:
         frames = []
-        if self._poll.due(now_s):
+        is_refresh = self._refresh.due(now_s)
+        if self._poll.due(now_s) and (is_refresh or self._unanswered < MAX_UNANSWERED):
+            self._unanswered += 1
             frames += [bytes([address, READ_SPEEDS]) for address in self._addresses]
-        if self._refresh.due(now_s):
+        if is_refresh:
             frames += [*self._set_timeouts(), bytes([FIRST_ADDRESS, READ_BATTERY])]
         return frames
 
@@ -119,7 +125,7 @@ class RoboClaw(Codec):
             )
             if len(self._speeds) == len(self._addresses):
                 wheels = tuple(wheel for unit in self._addresses for wheel in self._speeds.pop(unit))
-                self.reading = Reading(now_s, wheels)
+                self.reading, self._unanswered = Reading(now_s, wheels), 0
         elif code == READ_TIMEOUT:
             self._timeouts[address] = fields[0]
             self._judge_timeouts()

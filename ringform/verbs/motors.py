@@ -12,6 +12,7 @@ from firmware_bridge.link import Link, open_motors, send_stop
 from firmware_bridge.motors import MotorError
 from firmware_bridge.port import PortBusy
 from firmware_bridge.settings import Drive
+from firmware_bridge.strangers import explain
 from onboard.errors import BadInput
 from onboard.ring.load import load_ring
 from ringform import wheel_check
@@ -72,7 +73,9 @@ def test(ring_path: Path, number: int, yes: bool) -> None:
         status = link.settle()
         if status.feedback.problem:
             raise BadInput(status.feedback.problem)
-        click.echo(f"{robot.motors.port}: {status.identity or 'no answer'}")
+        if not status.identity:
+            raise BadInput(f"{robot.motors.port}: {explain(b'', robot.motors)}")
+        click.echo(f"{robot.motors.port}: {status.identity}")
         if not yes and not _wheels_are_up():
             raise BadInput("Nothing was turned. Lift the wheels off the floor; then answer y, or pass --yes.")
         passed = all(_check(link, robot.drive, step, ask=not yes) for step in wheel_check.steps(robot.drive))

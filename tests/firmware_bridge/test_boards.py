@@ -7,6 +7,7 @@ import pytest
 from msgspec.structs import replace
 
 from firmware_bridge.codecs.cobs import wrap
+from firmware_bridge.emulators.roboclaw import RoboClawBoard
 from firmware_bridge.emulators.ros_arduino_bridge import RosArduinoBridgeBoard
 from firmware_bridge.emulators.waveshare import WaveshareBoard
 from firmware_bridge.motors import STOP, Twist
@@ -40,13 +41,26 @@ def test_a_waveshare_may_only_stream_or_only_answer(ignored):
 def test_a_waveshare_that_never_speaks_is_driven_with_a_warning_and_a_heartbeat():
     rig = Rig("waveshare")
     rig.to_host = lambda data: b""
-    assert rig.run(2, Twist(0.1), until=lambda: rig.moving) < 0.6
+    assert 2 < rig.run(5, Twist(0.1), until=lambda: rig.moving) < 4
     assert "does not answer" in rig.status.feedback.warning
     assert (rig.status.identity, rig.board.timeout_s) == ("", 0.3)
     rig.session.receive(b"\r\nPassword: ", rig.now_s)
     rig.run(0.01, Twist(0.1))
     assert rig.run(5, Twist(0.1), until=lambda: rig.moving) == 5
     assert "login console" in rig.problem
+
+
+@pytest.mark.parametrize("off_s", [2, 5])
+def test_a_waveshare_that_is_late_to_boot_starts_from_zero_with_its_heartbeat(off_s):
+    rig = Rig("waveshare")
+    rig.to_board = rig.to_host = lambda data: b""
+    rig.run(off_s, Twist(0.1))
+    assert bool(rig.problem) == (off_s == 2)
+    rig.to_board = rig.to_host = unchanged
+    assert rig.run(0.3, Twist(0.1), until=lambda: rig.session.has_spoken) < 0.3
+    rig.run(0.004)
+    assert not rig.moving and rig.board.timeout_s == 0.3
+    assert rig.run(1, Twist(0.1), until=lambda: rig.moving) < 0.3
 
 
 def test_a_waveshare_is_never_asked_for_a_speed_that_it_would_ignore():
@@ -69,6 +83,37 @@ def test_a_roboclaw_that_acknowledges_a_timeout_but_does_not_keep_it_is_refused(
     rig.to_board = lambda data: set_none if data[:2] == set_none[:2] else data
     assert rig.run(1, Twist(0.1), until=lambda: rig.moving) == 1
     assert "serial timeout" in rig.problem
+
+
+class SlowRoboClaw(RoboClawBoard):
+    """Takes 50 ms over each packet, in turn."""
+
+    def __init__(self):
+        super().__init__(DIFFERENTIAL)
+        self.queue, self.free_s = [], 0
+
+    def exchange(self, data, now_s):
+        if data:
+            self.free_s = max(self.free_s, now_s) + 0.05
+            self.queue.append((self.free_s, data))
+        return super().exchange(
+            self.queue.pop(0)[1] if self.queue and self.queue[0][0] <= now_s else b"", now_s
+        )
+
+
+def test_requests_do_not_pile_up_ahead_of_a_stop_at_a_slow_roboclaw():
+    rig = Rig("roboclaw", board=SlowRoboClaw()).connect()
+    assert rig.run(5, Twist(0.1), until=lambda: rig.problem) == 5 and rig.moving
+    assert rig.run(1, STOP, until=lambda: not rig.moving) < 0.12
+
+
+def test_a_roboclaw_that_gives_no_speeds_is_still_commanded_often():
+    rig = Rig("roboclaw").connect()
+    rig.to_board = lambda data: b"" if data == bytes([128, 79]) else data
+    rig.run(1, Twist(0.1))
+    rig.sent.clear()
+    assert rig.run(2, Twist(0.1), until=lambda: rig.problem) == 2
+    assert sum(frame[1] == 37 for frame in rig.sent) > 2 * 20
 
 
 def test_a_missing_rear_roboclaw_is_named():

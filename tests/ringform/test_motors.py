@@ -11,6 +11,7 @@ from click.testing import CliRunner
 
 from firmware_bridge.emulators.boards import EMULATORS
 from firmware_bridge.emulators.terminal import Terminal
+from firmware_bridge.emulators.waveshare import WaveshareBoard
 from ringform.cli import main
 from ringform.wheel_check import Outcome, Seen, fault, steps
 from tests.firmware_bridge.rig import DIFFERENTIAL, MECANUM
@@ -85,6 +86,21 @@ def test_the_guided_check_names_the_wiring_fault(tmp_path, sense, answers, statu
         result = CliRunner().invoke(main, arguments + ["--yes"] * (answers is None), input=answers)
     assert result.exit_code == status and words in result.output
     assert any(board.travel_m) == (status != 2)
+
+
+@pytest.mark.realtime
+def test_the_check_turns_nothing_on_a_port_that_does_not_answer(tmp_path, silent_port):
+    port, read = silent_port
+    result = cli("motors", "test", ring(tmp_path, "waveshare", port), "--robot", 1, "--yes")
+    assert result.exit_code == 2 and "no answer" in result.stderr
+    assert b'"L": 0.' not in read()
+
+
+@pytest.mark.realtime
+def test_a_base_without_encoders_is_not_told_to_check_them(tmp_path):
+    with closing(Terminal(WaveshareBoard(DIFFERENTIAL, "general", encoders=False))) as terminal:
+        result = cli("motors", "test", ring(tmp_path, "waveshare", terminal.path), "--robot", 1, "--yes")
+    assert result.exit_code == 1 and "reports no speeds" in result.stdout
 
 
 @pytest.mark.realtime
