@@ -7,7 +7,11 @@ from pathlib import Path
 
 def holders(port: str) -> list[str]:
     """Other processes that have `port` open, as "name (pid N)", among those that this user may inspect."""
-    device, found = os.path.realpath(port), []
+    try:
+        device = os.path.realpath(port)
+    except OSError:  # its symlink went as it was read, which is usual just after an unplug
+        return []
+    found = []
     for process in Path("/proc").glob("[0-9]*"):
         # A process may end, or belong to another user, at any point in this.
         with suppress(OSError):

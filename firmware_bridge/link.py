@@ -34,6 +34,7 @@ class Link:
         self._order = Order()
         self._status = Status(Feedback(f"{motors.port}: opening the port."), settled=False)
         self._has_spoken = False
+        self._connecting = True
         self._closing = threading.Event()
         self._bell, self._clapper = socket.socketpair()
         self._bell.setblocking(False)
@@ -47,7 +48,9 @@ class Link:
         self._ring()
 
     def feedback(self) -> Feedback:
-        return self._status.feedback
+        status = self._status
+        self._connecting &= not status.settled  # only at first: connecting again follows a fault
+        return replace(status.feedback, connecting=True) if self._connecting else status.feedback
 
     def status(self) -> Status:
         return self._status
@@ -79,6 +82,9 @@ class Link:
                 except MotorError as error:
                     self._status = Status(Feedback(str(error)))
                     self._closing.wait(BUSY_REOPEN_S if isinstance(error, PortBusy) else REOPEN_S)
+                except OSError as error:  # /dev and /proc change under any look at them during an unplug
+                    self._status = Status(Feedback(f"{self._motors.port}: {error}. Check the cable."))
+                    self._closing.wait(REOPEN_S)
         finally:
             self._status = Status(Feedback(f"{self._motors.port}: the link has ended. Restart ringform."))
             self._bell.close()

@@ -21,6 +21,7 @@ class Feedback(Struct, frozen=True, omit_defaults=True):
     twist: Twist | None = None  # from measured wheel speeds, where the board reports them
     battery_v: float | None = None
     warning: str = ""  # worth telling the user once, but no reason to stop
+    connecting: bool = False  # the problem is only that the board's first answer is not yet due
 
 
 class MotorError(Exception):

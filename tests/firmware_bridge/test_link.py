@@ -9,6 +9,7 @@ import sys
 import threading
 import time
 from contextlib import ExitStack, closing
+from pathlib import Path
 
 import psutil
 import pytest
@@ -106,6 +107,27 @@ def test_a_hundred_replugs_leak_nothing_and_replay_nothing(tmp_path, keep):
     link.close()
     assert len(plugged) == 1
     assert in_use() == before
+
+
+@pytest.mark.parametrize("look", [(os, "readlink"), (Path, "glob")])
+def test_a_name_that_vanishes_while_it_is_read_does_not_end_the_link(look, tmp_path, keep, monkeypatch):
+    vanished = threading.Event()
+
+    def vanish(*_):
+        vanished.set()
+        raise FileNotFoundError(errno.ENOENT, "No such file or directory")
+
+    link = keep(open_motors(DIFFERENTIAL, settings("waveshare", tmp_path / "port")))
+    old, new = watched("waveshare"), watched("waveshare")
+    with monkeypatch.context() as patch:
+        with closing(Terminal(old)) as terminal:
+            (tmp_path / "port").symlink_to(terminal.path)
+            drive_until_powered(link, old)
+            patch.setattr(*look, vanish)
+        wait_until(vanished.is_set)
+        (tmp_path / "port").unlink()
+    keep(Terminal(new, tmp_path / "port"))
+    drive_until_powered(link, new)
 
 
 def test_a_name_that_moves_to_another_device_is_followed(tmp_path, keep):
