@@ -57,7 +57,11 @@ class BoardFinder:
         if best is None:
             return None
         self.is_confirmed |= len(best[0]) == math.prod(self._board.corners)
-        return View(name, best[0] * self._board.square_m, refine_corners(image, self._board, *best))
+        cells, counts = best[0], self._board.corners
+        may_be_turned = not self._layouts and bool(cells.max() < min(counts) < max(counts))
+        return View(
+            name, cells * self._board.square_m, refine_corners(image, self._board, *best), may_be_turned
+        )
 
     def _scales(self, side_px: int) -> list[float]:
         first = min(1.0, SEARCH_SIDE_PX / side_px)

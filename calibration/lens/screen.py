@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calibration.lens.solver import Corners, Estimate, solve, view_costs
+from calibration.lens.solver import FAULTS, Corners, Estimate, solve, view_costs
 from calibration.lens.start import as_pinhole, first_estimate, with_best_poses
 from calibration.lens.views import Mask, Rejection, Session, View
 from onboard.errors import BadInput
@@ -54,7 +54,25 @@ def screen(session: Session) -> Screened:
         errors = starts[0].errors_px(corners)
     limit_px = max(CORNER_MEDIANS * float(np.nanmedian(errors)), HARMLESS_PX)
     outliers = errors > max(limit_px, float(np.nanquantile(errors, 1 - MAX_OUTLIER_SHARE)))
-    return Screened(views, rejections, replace(corners, used=corners.used & ~outliers), outliers, starts)
+    corners = replace(corners, used=corners.used & ~outliers)
+    if (doubtful := np.array([view.may_be_turned for view in views])).any():
+        corners, starts = _turned(_wrongly_turned(starts[0], corners, doubtful), corners, starts)
+    return Screened(views, rejections, corners, outliers, starts)
+
+
+def _wrongly_turned(start: Estimate, corners: Corners, doubtful: Mask) -> Mask:
+    """A flat board fits as well either way round, but a bowed or stretched one does not."""
+    as_found = solve(start, corners, [*range(8), *range(FAULTS.start, FAULTS.stop)], iterations=10)
+    other_way, (turned,) = _turned(doubtful, corners, [as_found])
+    costs, _ = view_costs(solve(turned, other_way, (), iterations=3), other_way, None)
+    return doubtful & (costs < view_costs(as_found, corners, None)[0])
+
+
+def _turned(views: Mask, corners: Corners, estimates: list[Estimate]) -> tuple[Corners, list[Estimate]]:
+    """The same corners and fits, with these views' boards numbered a quarter turn round."""
+    turns = np.where(views[:, None, None], [[0, -1, 0], [1, 0, 0], [0, 0, 1]], np.eye(3))
+    corners = replace(corners, board=corners.board @ turns[:, :2, :2])
+    return corners, [replace(estimate, rotations=estimate.rotations @ turns) for estimate in estimates]
 
 
 def _need_enough(views: list[View], rejections: list[Rejection]) -> None:

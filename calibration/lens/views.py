@@ -25,6 +25,7 @@ class View:
     name: str
     board: Floats  # (N, 2) corners on the board, in any one unit
     pixels: Floats  # (N, 2)
+    may_be_turned: bool = False  # so little of a chessboard that its longer side could lie either way
 
     @cached_property
     def middle(self) -> list[float]:

@@ -8,8 +8,6 @@ from msgspec import structs
 from onboard.errors import BadInput
 from onboard.lens.model import Lens, Sensor
 
-__all__ = ["Sensor", "fit_lens"]
-
 # Refocusing by 0.1 dioptres changes a 5 mm lens's scale by 0.05%: under 0.05 degrees in a right angle.
 FOCUS_TOLERANCE_DIOPTRES = 0.1
 AGAIN = "or calibrate again with `ringform calibrate lens`"

@@ -8,7 +8,7 @@ import pytest
 
 from calibration.lens.result import calibrate
 from calibration.lens.solver import solve
-from calibration.lens.views import Session
+from calibration.lens.views import Session, View
 from onboard.errors import BadInput
 from tests.calibration.board_scenes import TrueLens, corner_session, worst_angle_error_deg
 
@@ -54,6 +54,18 @@ def test_stray_corners_and_a_misnumbered_view_are_left_out():
     result = calibrate(session)
     assert [(each.name, each.reason[:7]) for each in result.screened.rejections] == [("15", "outlier")]
     assert np.argwhere(result.screened.outliers).tolist() == [[view, 7] for view in range(10)]
+    assert worst_angle_error_deg(result.lens, truth) < 0.1
+
+
+def test_patches_of_a_bowed_board_may_be_numbered_either_way_round():
+    truth = TrueLens(120)
+    session = corner_session(truth, seed=5, bow=0.08)
+    for number, view in enumerate(session.views[:8]):
+        shown = view.board[:, 0] < 0.13
+        board = view.board[shown] @ [[0, -1], [1, 0]] + [0, 0.125] if number % 2 else view.board[shown]
+        session.views[number] = View(view.name, board, view.pixels[shown], may_be_turned=True)
+    result = calibrate(session)
+    assert result.choice.chosen.rms_px < 0.1 * np.sqrt(2)  # the noise alone
     assert worst_angle_error_deg(result.lens, truth) < 0.1
 
 
