@@ -65,7 +65,7 @@ class Outlines(NamedTuple):
 
     @property
     def corners_px(self) -> Floats:
-        return self.nodes_px.take(CORNER_NODES, axis=1)
+        return np.asarray(self.nodes_px.take(CORNER_NODES, axis=1))
 
 
 def measure_tags(image: Image, lens: Lens, detector: Detector, detections: Sequence[Detection]) -> list[Tag]:

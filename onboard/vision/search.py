@@ -17,7 +17,7 @@ FARTHEST_S = (6.0, 1.0)
 ELSEWHERE_S = (3.0, 1.0)
 # Neighbors stand within about this range. Where their tags are then tiny, the farthest counts as far.
 USUAL_RANGE_M = 2.0
-# Frames larger than this take longer over small tags, which are then farther off, to cost no more.
+# Frames larger than this take longer over all but the near tags, in proportion, to cost little more.
 USUAL_PIXELS = 1280 * 720
 
 # Outside the band the frame is searched twice: in tiles for tags up to the overlap, and whole for the rest.
@@ -63,7 +63,7 @@ class Search:
         self._rotas = (
             Rota(band.near, NEAR_S, 0.0),
             Rota(band.middle, (NEAR_S[0] * larger, NEAR_S[1]), 0.0),
-            Rota(band.bent, BENT_S, 0.07),
+            Rota(band.bent, (BENT_S[0] * larger, BENT_S[1]), 0.07),
             Rota(band.far, (FAR_S[0] * larger, FAR_S[1]), 0.03),
             Rota(band.farthest, FAR_S if band.farthest_from_m < USUAL_RANGE_M else farthest_s, 0.01),
             Rota(elsewhere, (ELSEWHERE_S[0] * larger, ELSEWHERE_S[1] * larger), 0.05),
