@@ -11,6 +11,11 @@ def without_password(url: str) -> str:
     return re.sub(r"(?i)([?&](?:pass\w*|pwd|token)=)[^&]*", r"\1...", re.sub(r"://.*@", "://", url))
 
 
+def without_passwords(text: str) -> str:
+    """A ring file's text for a log or a report, which get passed round."""
+    return re.sub(r"://[^\s\"']*", lambda url: without_password(url[0]), text)
+
+
 def split_url(url: str) -> SplitResult:
     try:
         parts = urlsplit(url)

@@ -3,6 +3,7 @@
 import os
 import re
 from collections import deque
+from contextlib import suppress
 from pathlib import Path
 
 from msgspec import Struct
@@ -28,7 +29,8 @@ def list_logs(folder: Path, robot: int) -> list[LogEntry]:
     with os.scandir(folder) as entries:
         for entry in entries:
             if (place := place_of(entry.name, robot)) and entry.is_file(follow_symlinks=False):
-                found.append((place, entry.name, entry.stat().st_size))
+                with suppress(FileNotFoundError):  # the cap has just taken it
+                    found.append((place, entry.name, entry.stat().st_size))
     return [LogEntry(name, size) for _, name, size in sorted(found)]
 
 
@@ -58,6 +60,7 @@ class LogFolder:
         run, part = (self._older and place_of(self._older[-1].name, self._robot)) or (0, 0)
         if run != self._run or not run:
             self._run, part = max(run, self._run) + 1, 0
+        self.make_room(0)  # first, so that a lower cap frees a disk that is full
         return self._folder / f"robot{self._robot:02}-run{self._run:04}-part{part + 1:03}.mcap"
 
     def make_room(self, current_bytes: int) -> None:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import platform
-import re
 import secrets
 from importlib.metadata import version
 from pathlib import Path
@@ -10,7 +9,7 @@ from pathlib import Path
 import msgspec
 from msgspec import Struct, structs
 
-from onboard.cameras.urls import without_password
+from onboard.cameras.urls import without_password, without_passwords
 from onboard.lens.model import Lens
 from onboard.ring.ring import Ring, Robot
 
@@ -44,7 +43,7 @@ def header_of(ring: Ring, robot: Robot, lenses: tuple[Lens, ...]) -> Header:
         robot=robot.number,
         run=secrets.token_hex(8),
         ring_name=ring.path.name.encode(errors="replace").decode(),
-        ring=re.sub(r"://[^\s\"']*", lambda url: without_password(url[0]), ring.text),
+        ring=without_passwords(ring.text),
         settings=msgspec.json.encode(settings, enc_hook=str).decode(),
         lenses=msgspec.json.encode(lenses).decode(),
     )

@@ -30,6 +30,10 @@ Clock = Literal["robot", "laptop", "simulator"]
 T = TypeVar("T")
 
 
+def camera_topic(index: int) -> str:
+    return f"/camera/{index + 1}"
+
+
 class Checkpoint(Struct, frozen=True):
     """A place where replay can begin: it comes just before the tick of the same sequence number."""
 

@@ -15,7 +15,7 @@ from onboard.ring.ring import Ring
 from ringform.console.crew import Crew
 from ringform.console.simulated import SimulatedCrew
 from ringform.fleet.client import RobotError
-from ringform.fleet.text import printable
+from ringform.text import printable
 from sim.report.plots import STATE_COLOURS, robot_colours
 
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}

@@ -11,7 +11,7 @@ from onboard.remote.status import Status, formation_digest
 from onboard.ring.ring import Ring
 from ringform.fleet.client import Offline, RobotClient, RobotError, connect
 from ringform.fleet.download import download
-from ringform.fleet.text import printable
+from ringform.text import printable
 
 
 class Result(Struct, frozen=True):

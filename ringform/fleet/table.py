@@ -1,7 +1,7 @@
 """Results as lines for a terminal."""
 
 from ringform.fleet.results import Result
-from ringform.fleet.text import printable
+from ringform.text import printable
 
 _ROW = "{:>5}  {:<5}  {:<9}  {:>7}  {:>6}  {:>4}  {:>7}  {}"
 

@@ -8,23 +8,14 @@ from typing import Any
 
 from onboard.control.messages import Neighbor
 from onboard.errors import BadInput
-from ringform.fleet.text import printable
 from ringform.logs.runs import Run
+from ringform.text import printable
 
 COLUMNS = (
     *("t_s", "robot", "wish", "state", "angle_deg", "error_deg"),
     *("previous_bearing_deg", "previous_range_m", "next_bearing_deg", "next_range_m"),
-    *(
-        "forward_mps",
-        "left_mps",
-        "turn_dps",
-        "battery_v",
-        "late_s",
-        "vision_s",
-        "control_s",
-        "motors_s",
-        "reason",
-    ),
+    *("forward_mps", "left_mps", "turn_dps", "battery_v"),
+    *("late_s", "vision_s", "control_s", "motors_s", "reason"),
 )
 
 

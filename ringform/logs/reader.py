@@ -1,7 +1,6 @@
 """A flight log, read back into the types that the robot wrote it from."""
 
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,8 +13,9 @@ from onboard.log import messages
 from onboard.log.header import FORMAT, HEADER_NAME, Header
 from onboard.log.messages import Checkpoint
 from onboard.ring.ring import Robot
+from onboard.ring.tables import MAX_CAMERAS
 from onboard.tick import Tick
-from ringform.logs.records import Records
+from ringform.logs.records import NotALog, Records
 
 # A tick is about 1 kB and a checkpoint a few. Parsing JSON can take thirty times its size in memory.
 MAX_MESSAGE_BYTES = 2_000_000
@@ -38,10 +38,11 @@ class FlightLog:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.records = Records(path)
-        self.frames: dict[int, bytes] = {}  # once read through: each camera's last message, by its index
         self._unreadable = 0
         self.header = self._read_header()
         try:
+            if len(self.header.settings) + len(self.header.lenses) > MAX_MESSAGE_BYTES:
+                raise ValueError(f"its settings are over {MAX_MESSAGE_BYTES / 1e6:g} MB")
             self.robot = msgspec.json.decode(self.header.settings, type=Robot, dec_hook=lambda *_: Path())
             self.lenses = msgspec.json.decode(self.header.lenses, type=tuple[Lens, ...])
             _check_fit(self.robot, self.lenses)
@@ -56,17 +57,20 @@ class FlightLog:
         unreadable = [f"unreadable messages were skipped: {self._unreadable}"] if self._unreadable else []
         return self.records.damage + unreadable
 
+    def messages(self, wanted: Collection[str]) -> Iterator[tuple[str, Message]]:
+        """Those on the wanted topics, each with its topic."""
+        topics: dict[int, str] = {}
+        for record in self.records:
+            if isinstance(record, Channel) and record.topic in wanted:
+                topics[record.id] = record.topic
+            elif isinstance(record, Message) and record.channel_id in topics:
+                yield topics[record.channel_id], record
+
     def __iter__(self) -> Iterator[Moment]:
         self._unreadable = 0
-        topics: dict[int, str] = {}
         checkpoint: tuple[int, Checkpoint] | None = None
-        for record in self.records:
-            if isinstance(record, Channel):
-                topics[record.id] = record.topic
-            if not isinstance(record, Message):
-                continue
-            topic = topics.get(record.channel_id, "")
-            if topic in (messages.TICK, messages.CHECKPOINT) and len(record.data) > MAX_MESSAGE_BYTES:
+        for topic, record in self.messages((messages.TICK, messages.CHECKPOINT)):
+            if len(record.data) > MAX_MESSAGE_BYTES:
                 raise BadInput(
                     f"{self.path}: a message on {topic} is over {MAX_MESSAGE_BYTES / 1e6:g} MB, "
                     "far more than a robot writes. Check that it is a flight log."
@@ -75,10 +79,8 @@ class FlightLog:
                 if topic == messages.TICK:
                     own = checkpoint[1] if checkpoint and checkpoint[0] == record.sequence else None
                     yield Moment(record.sequence, messages.decode(record.data, Tick), own)
-                elif topic == messages.CHECKPOINT:
+                else:
                     checkpoint = record.sequence, messages.decode(record.data, Checkpoint)
-                elif topic != messages.PLOT and re.fullmatch("/camera/[1-9]", topic):
-                    self.frames[int(topic[-1]) - 1] = record.data
             except ValueError:
                 self._unreadable += 1
 
@@ -97,41 +99,50 @@ class FlightLog:
                     raise self._damaged_header(error) from error
         if self.records.damage:
             raise self._empty()
-        raise BadInput(f"{self.path}: this MCAP file is not a ringform flight log. Check the path.")
+        raise NotALog(f"{self.path}: this MCAP file is not a ringform flight log. Check the path.")
 
     def _empty(self) -> EmptyLog:
         return EmptyLog(f"{self.path}: it holds no whole tick that can be read. Use another log of the run.")
 
-    def _damaged_header(self, error: Exception) -> BadInput:
-        return BadInput(f"{self.path}: its header is damaged ({error!s:.200}). Use another log of the run.")
+    def _damaged_header(self, error: Exception) -> NotALog:
+        return NotALog(f"{self.path}: its header is damaged ({error!s:.200}). Use another log of the run.")
 
 
 def _check_fit(robot: Robot, lenses: tuple[Lens, ...]) -> None:
     count = len(robot.formation.angles_deg)
     if not (1 <= robot.number <= count == len(robot.towers) == len(robot.radii_m)):
         raise ValueError("the robot is not in its ring")
-    if not 1 <= len(lenses) == len(robot.cameras):
+    if count < 3 or not all(0 < angle_deg < 360 for angle_deg in robot.formation.angles_deg):
+        raise ValueError("the angles are not a ring's")
+    if not 1 <= len(lenses) == len(robot.cameras) <= MAX_CAMERAS:
         raise ValueError("the lenses do not match the cameras")
 
 
 def open_logs(paths: Sequence[Path]) -> tuple[list[FlightLog], list[str]]:
-    """The logs in these files and folders, and warnings. One that is empty spoils no other."""
+    """The logs in these files and folders, and warnings.
+
+    A log that is empty spoils no other, and nor does a stray file in a folder.
+    """
     files: list[Path] = []
     for path in paths:
         inside = [path]
         if path.is_dir():
             inside = sorted(
-                file for file in path.rglob("*") if file.suffix.lower() == ".mcap" and file.name[0] != "."
+                file
+                for file in path.rglob("*")
+                if file.suffix.lower() == ".mcap" and file.name[0] != "." and file.is_file()
             )
         if not inside:
             raise BadInput(f"{path}: this folder holds no flight logs (.mcap). Check the path.")
         files += inside
-    logs, empty = [], []
+    logs, skipped = [], []
     for file in dict.fromkeys(files):
         try:
             logs.append(FlightLog(file))
-        except EmptyLog as error:
-            empty.append(error)
+        except (EmptyLog, NotALog) as error:
+            if isinstance(error, NotALog) and file in paths:
+                raise
+            skipped.append(str(error))
     if not logs:
-        raise empty[0]
-    return logs, [str(error) for error in empty]
+        raise BadInput(skipped[0])
+    return logs, skipped

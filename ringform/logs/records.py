@@ -23,12 +23,18 @@ from onboard.errors import BadInput
 # A robot's files are about 16 MB with 200,000 records, and their chunks unpack to ten times their size.
 MAX_FILE_BYTES = 500_000_000
 MAX_RECORD_BYTES = 64_000_000  # packed or unpacked; the largest frame that we log is a third of this
+MAX_DESCRIPTION_BYTES = 8_000_000  # of header, channels and schemas; room for the largest ring file
 MAX_RECORDS = 4_000_000
 MAX_EXPANSION = 200
 
 Record = Channel | Message | Metadata | Schema
 _PREFIX = struct.Struct("<BQ")
+_DESCRIPTIONS = (Opcode.METADATA, Opcode.CHANNEL, Opcode.SCHEMA)
 _PARSE_ERRORS = (McapError, struct.error, ValueError, OverflowError, zstandard.ZstdError)
+
+
+class NotALog(BadInput):
+    """The file is of another kind, or its header is beyond use."""
 
 
 class Records:
@@ -41,16 +47,18 @@ class Records:
         self.path = path
         self.damage: list[str] = []
         self._size = path.stat().st_size
-        self._records = self._unpacked = 0
+        self._records = self._unpacked = self._described = 0
         if self._size > MAX_FILE_BYTES:
             raise self._too_much(f"it is over {MAX_FILE_BYTES / 1e6:g} MB")
 
     def __iter__(self) -> Iterator[Record]:
-        self.damage, self._records, self._unpacked = [], 0, 0
+        self.damage = []
+        self._records = self._unpacked = self._described = 0
         opcode, bad_records = 0, 0
         with self.path.open("rb") as file:
-            if not MCAP0_MAGIC.startswith(file.read(len(MCAP0_MAGIC))):
-                raise BadInput(f"{self.path}: this is not an MCAP file, so not a flight log. Check the path.")
+            # A power cut may leave a new file with its length, but only zeros in it.
+            if not MCAP0_MAGIC.startswith(file.read(len(MCAP0_MAGIC)).rstrip(b"\0")):
+                raise NotALog(f"{self.path}: this is not an MCAP file, so not a flight log. Check the path.")
             for opcode, body in self._framed(file, self._size):
                 try:
                     yield from self._chunk(body) if opcode == Opcode.CHUNK else _parsed(opcode, body)
@@ -72,6 +80,9 @@ class Records:
             self._records += 1
             if length > MAX_RECORD_BYTES:
                 raise self._too_much(f"one record is over {MAX_RECORD_BYTES / 1e6:g} MB")
+            self._described += length if opcode in _DESCRIPTIONS else 0
+            if self._described > MAX_DESCRIPTION_BYTES:
+                raise self._too_much(f"its header and schemas are over {MAX_DESCRIPTION_BYTES / 1e6:g} MB")
             # No MCAP writer spends less than a byte on each record.
             if self._records > min(MAX_RECORDS, self._size):
                 raise self._too_much(f"it holds over {self._records - 1:,} records")

@@ -1,6 +1,7 @@
 """Feeds a log's inputs to the controller, and compares its commands with those in the log."""
 
 import dataclasses
+import json
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -22,6 +23,8 @@ from ringform.logs.reader import FlightLog, Moment
 OTHER_PLATFORM_TOLERANCE = 1e-9
 # The rest of the ring file acts before the log's inputs or after its commands.
 SETTABLE = ("formation", "control", "drive")
+# What the controller raises on values that no robot would have logged.
+_UNFIT = (ArithmeticError, LookupError, ValueError)
 
 
 class Difference(Struct, frozen=True):
@@ -104,41 +107,52 @@ def _origin_notes(log: FlightLog, tolerance: float) -> list[str]:
 
 def _replayed(log: FlightLog, robot: Robot, notes: list[str]) -> Iterator[tuple[Moment, Command]]:
     """Only the first checkpoint, and the first after each gap, is used: the rest would hide a drift."""
-    controller, expected, missing, skipped = None, None, 0, 0
+    controller, expected, missing, skipped, afresh = None, None, 0, 0, 0
     for moment in log:
         if expected is not None and moment.sequence != expected:
             controller, missing = None, missing + max(0, moment.sequence - expected)
         expected = (moment.sequence + 1) % 2**32
-        if controller is None and moment.checkpoint:
-            # A run's first memory is a new controller's, which other settings may make differently.
-            memory = moment.checkpoint.memory if moment.sequence or robot is log.robot else None
-            controller = _resumed(log, robot, memory, notes)
+        if moment.sequence == 0:  # a run begins with a new controller, whatever form its memory had then
+            controller = _fresh(log, robot)
+        elif controller is None and moment.checkpoint:
+            controller = _resumed(log, robot, moment.checkpoint.memory)
+            if controller is None:
+                controller = _fresh(log, robot)
+                afresh += 1
         if controller is None:
             skipped += 1
             continue
         try:
             command = controller.step(moment.tick.inputs)
-        except (ArithmeticError, LookupError, ValueError) as error:
+        except _UNFIT as error:
             raise BadInput(
                 f"{log.path}: the controller cannot take tick {moment.sequence} ({error!r:.200}). "
                 "The log is damaged; use another of the run."
             ) from error
         yield moment, command
+    if afresh:
+        notes.append("this controller cannot read the logged memory, so it started afresh and may differ")
     if missing:
         notes.append(f"{missing} ticks are missing from the middle; replay went on from the next checkpoint")
     if skipped:
         notes.append(f"{skipped} ticks have no checkpoint before them, and were not replayed")
 
 
-def _resumed(log: FlightLog, robot: Robot, memory: str | None, notes: list[str]) -> Controller:
+def _fresh(log: FlightLog, robot: Robot) -> Controller:
     try:
-        return Controller(robot, log.lenses, None if memory is None else memory.encode())
-    except (msgspec.DecodeError, ArithmeticError, LookupError, ValueError, RecursionError) as error:
-        if memory is None:
-            raise BadInput(f"{log.path}: its header is damaged ({error!r:.200}). Use another log.") from error
-    if (note := "this controller cannot read the logged memory, so it started afresh") not in notes:
-        notes.append(note)
-    return _resumed(log, robot, None, notes)
+        return Controller(robot, log.lenses)
+    except _UNFIT as error:
+        raise BadInput(f"{log.path}: its header is damaged ({error!r:.200}). Use another log.") from error
+
+
+def _resumed(log: FlightLog, robot: Robot, memory: str) -> Controller | None:
+    """None unless this version's controller keeps just what was logged."""
+    try:
+        controller = Controller(robot, log.lenses, memory.encode())
+        # Decoding drops a field that was renamed or removed, and makes up one that was added.
+        return controller if json.loads(controller.memory()) == json.loads(memory) else None
+    except (*_UNFIT, msgspec.DecodeError, RecursionError):
+        return None
 
 
 def _differences(
@@ -159,7 +173,7 @@ def _differences(
 def with_settings(log: FlightLog, overrides: Mapping[str, object]) -> Robot:
     """The logged robot with some keys changed, validated as a ring file's would be."""
     robot = log.robot
-    own = {key.lower().removeprefix(f"robots.{robot.number}."): value for key, value in overrides.items()}
+    own = _own_overrides(robot, overrides)
     tables = {name: _table(getattr(robot, name)) for name in (*SETTABLE, "tags", "motors")}
     changed = parse_ring("", log.path, tables | own).robot(robot.number)
     for key in own:
@@ -172,6 +186,15 @@ def with_settings(log: FlightLog, overrides: Mapping[str, object]) -> Robot:
         raise BadInput(f"--set formation.angles_deg: this log's ring needs {len(robot.towers)} angles.")
     radii_m = robot.radii_m if changed.drive.radius_m == robot.drive.radius_m else changed.radii_m
     return dataclasses.replace(robot, radii_m=radii_m, **{name: getattr(changed, name) for name in SETTABLE})
+
+
+def _own_overrides(robot: Robot, overrides: Mapping[str, object]) -> dict[str, object]:
+    """As in a ring file, a key under `robots.N` is for that robot alone, and wins over the shared one."""
+    lowered = {key.lower(): value for key, value in overrides.items()}
+    anyones = tuple(f"robots.{number}." for number in range(1, len(robot.towers) + 1))
+    mine = anyones[robot.number - 1]
+    shared = {key: value for key, value in lowered.items() if not key.startswith(anyones)}
+    return shared | {key.removeprefix(mine): value for key, value in lowered.items() if key.startswith(mine)}
 
 
 def _table(settings: Struct) -> dict[str, Any]:

@@ -5,7 +5,6 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
-import cv2
 import numpy as np
 from numpy.typing import NDArray
 
@@ -13,22 +12,21 @@ from onboard.control.messages import State
 from onboard.errors import BadInput
 from onboard.files import write_atomically
 from onboard.geometry import Floats
-from onboard.log.messages import MAX_FRAME_PIXELS, CompressedImage, decode
 from onboard.remote.status import LATE_S
-from onboard.ring.load import parse_ring
 from onboard.ring.ring import Ring
+from onboard.ring.tables import Sim
 from ringform.logs.export import write_csv
 from ringform.logs.paths import estimate_poses
 from ringform.logs.reader import FlightLog
 from ringform.logs.runs import Run, newest_experiment
+from ringform.logs.snapshots import last_frames
 from sim.grading import REACHED_DEG
-from sim.record import Change, Record, Snapshot, Verdict
+from sim.record import Change, Record, Verdict
 from sim.report.page import write_report
 from sim.report.plots import plot_svgs
 
 MAX_SAMPLES = 2_000_000  # over all robots; the page keeps far fewer
 STALE_S = 0.5  # a robot that has not ticked for this long has no angle
-MAX_SNAPSHOTS = 8
 
 
 def report(logs: Sequence[FlightLog], folder: Path, warnings: Sequence[str]) -> tuple[Verdict, list[Path]]:
@@ -88,12 +86,13 @@ def _record(runs: list[Run], notes: list[str]) -> Record:
         angles_deg,
         poses if drawn else None,
         tuple(changes),
-        _snapshots(runs),
+        last_frames(runs),
         figures,
     )
 
 
 def _ring(runs: list[Run]) -> Ring:
+    """From the logged settings. The logged text may need a `--set`, or another version, to be valid."""
     first = runs[0]
     angles_deg = first.robot.formation.angles_deg
     for run in runs:
@@ -103,10 +102,13 @@ def _ring(runs: list[Run]) -> Ring:
                 "Name the logs of one ring."
             )
     header = first.logs[0].header
-    ring = parse_ring(
-        header.ring, Path(header.ring_name), {"formation.angles_deg": list(angles_deg), "sim": {}}
+    logged = {run.robot.number: run.robot for run in runs}
+    robots = tuple(
+        logged.get(number) or dataclasses.replace(first.robot, number=number)
+        for number in range(1, len(angles_deg) + 1)
     )
-    return dataclasses.replace(ring, formation=first.robot.formation)
+    sims = (Sim(),) * len(robots)
+    return Ring(Path(header.ring_name), header.ring, first.robot.formation, Sim(), robots, sims)
 
 
 def _last_ticks(run: Run, times_s: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
@@ -131,26 +133,3 @@ def _verdict(errors_deg: dict[int, float], newest: dict[int, Run], notes: list[s
         else f"By their own measure, the logged robots ended within {max(errors_deg.values()):.2f} degrees."
     )
     return Verdict(not bad, headline, (*causes, *notes))
-
-
-def _snapshots(runs: list[Run]) -> tuple[Snapshot, ...]:
-    """Each camera's last logged frame. One that is damaged is left out: the plots do not need it."""
-    snapshots: list[Snapshot] = []
-    for run in runs:
-        for camera, data in run.logs[-1].frames.items():
-            try:
-                png = decode(data, CompressedImage).data
-            except ValueError:
-                continue
-            pixels = int.from_bytes(png[16:20]) * int.from_bytes(
-                png[20:24]
-            )  # from its header, before decoding
-            if (
-                png.startswith(b"\x89PNG")
-                and 0 < pixels <= MAX_FRAME_PIXELS
-                and len(snapshots) < MAX_SNAPSHOTS
-            ):
-                image = cv2.imdecode(np.frombuffer(png, np.uint8), cv2.IMREAD_GRAYSCALE)
-                if image is not None:
-                    snapshots.append(Snapshot(run.end_s, run.robot.number, camera, image.astype(np.uint8)))
-    return tuple(snapshots)

@@ -2,6 +2,7 @@
 
 import cmath
 import math
+import re
 from array import array
 from collections.abc import Iterator, Sequence
 
@@ -12,6 +13,7 @@ from onboard.log.messages import Clock
 from ringform.logs.reader import FlightLog, Moment
 
 MAX_TICKS = 10_000_000  # in one report: ten robots for nine hours, held in about 500 MB
+MAX_REASON_LETTERS = 1000  # ours are under 300, and each change of reason is kept
 MAX_SIZE = 1e4  # of any bearing or range; past this it is damaged
 MAX_TIME_S = 1e10  # of any clock; past this a tick is damaged
 
@@ -67,8 +69,9 @@ class Run:
             self.vectors.extend((place.real, place.imag))
         self.vectors.extend((command.twist.forward_mps, command.twist.left_mps))
         self.late_s.append(moment.tick.timing.late_s)
-        if not self.changes or self.changes[-1][1:] != (command.state, command.reason):
-            self.changes.append((inputs.now_s, command.state, command.reason))
+        told = command.state, command.reason[:MAX_REASON_LETTERS]
+        if not self.changes or self.changes[-1][1:] != told:
+            self.changes.append((inputs.now_s, *told))
         if inputs.wish is Wish.GO:
             self.go_s = inputs.now_s if self.go_s is None else self.go_s
             self.last_angle_deg = self.angles_deg[-1]
@@ -80,7 +83,7 @@ class Run:
 def newest_experiment(logs: Sequence[FlightLog]) -> tuple[list[Run], list[str]]:
     """Each robot's newest run, with those before it that a restart cut off, on one clock; and notes."""
     by_robot: dict[int, dict[str, list[FlightLog]]] = {}
-    for log in sorted(logs, key=_age):
+    for log in _oldest_first(logs):
         by_robot.setdefault(log.robot.number, {}).setdefault(log.header.run, []).append(log)
     older = {number: list(runs.values()) for number, runs in sorted(by_robot.items())}
     runs: list[Run] = []
@@ -114,10 +117,21 @@ def newest_experiment(logs: Sequence[FlightLog]) -> tuple[list[Run], list[str]]:
     return sorted(runs, key=lambda run: (run.robot.number, run.start_s)), notes
 
 
-def _age(log: FlightLog) -> tuple[int, float]:
-    """The run's number orders one card's logs. Renamed files have only their date."""
-    place = place_of(log.path.name, log.robot.number)
-    return place[0] if place else 0, log.path.stat().st_mtime
+def _oldest_first(logs: Sequence[FlightLog]) -> list[FlightLog]:
+    """The run's number orders one card's logs. Renamed files have only their date.
+
+    A card that was flashed again counts from 1 again. `fleet logs` then ends a name that is taken with -2, so
+    that file, and all fetched since, are newer than the rest.
+    """
+    cards: dict[int, int] = {}
+    ages: dict[FlightLog, tuple[int, int]] = {}
+    for log in sorted(logs, key=lambda log: log.path.stat().st_mtime):
+        name, robot = log.path.name, log.robot.number
+        if copy := re.fullmatch(r"(.*-part[0-9]+)-([0-9]+)\.mcap", name):
+            name, cards[robot] = f"{copy[1]}.mcap", max(cards.get(robot, 1), int(copy[2]))
+        place = place_of(name, robot)
+        ages[log] = (cards.get(robot, 1), place[0]) if place else (0, 0)
+    return sorted(ages, key=ages.__getitem__)
 
 
 def _overlapping(runs: list[Run]) -> list[Run]:

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 import click
 
 from onboard.errors import BadInput
-from ringform.fleet.text import printable
 from ringform.options import PATH, json_option, set_option
+from ringform.text import printable
 
 if TYPE_CHECKING:
     from ringform.logs.replay import Outcome

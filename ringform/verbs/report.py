@@ -2,8 +2,8 @@ from pathlib import Path
 
 import click
 
-from ringform.fleet.text import printable
 from ringform.options import PATH
+from ringform.text import printable
 
 
 @click.command()

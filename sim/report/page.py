@@ -3,7 +3,6 @@
 import base64
 import json
 import math
-import re
 from html import escape
 from importlib.resources import files
 from pathlib import Path
@@ -11,7 +10,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from onboard.cameras.urls import without_password
+from onboard.cameras.urls import without_passwords
 from onboard.files import write_atomically
 from sim.record import Change, Record, Snapshot
 from sim.report.chart import Chart
@@ -54,7 +53,7 @@ def _page(record: Record) -> str:
         f"robots {promise}; real ones stop where they come to rest.",
         "states": "What each controller was doing.",
     }
-    ring_text = escape(_without_passwords(record.ring.text))
+    ring_text = escape(without_passwords(record.ring.text))
     notes = "".join(f"<li>{escape(note)}</li>" for note in verdict.notes)
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
@@ -84,11 +83,6 @@ _PLAYER = """<section id="player"><h2>The ring</h2>
 <div class="stage"><canvas role="img" aria-label="The ring from above"></canvas>
 <div class="scroll"><table id="robots"><thead><tr><th>Robot<th class="n">Target<th class="n">Error
 <th class="state">State</thead><tbody></tbody></table></div></div></section>"""
-
-
-def _without_passwords(text: str) -> str:
-    """Reports get passed round, and a camera's URL may hold its password."""
-    return re.sub(r"://[^\s\"']*", lambda url: without_password(url[0]), text)
 
 
 def _figures(figures: dict[str, float | str]) -> str:

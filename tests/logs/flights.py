@@ -3,6 +3,9 @@
 import cmath
 import math
 
+from mcap.reader import make_reader
+from mcap.writer import Writer
+
 from firmware_bridge.motors import Feedback
 from onboard.control.controller import Controller
 from onboard.control.messages import Inputs, Wish
@@ -44,11 +47,34 @@ class Flight:
             self.step(inputs_at(self.robot, len(self.ticks), **how))
         return self
 
+    def settle(self):
+        """Waits until the log's thread has taken every tick."""
+        self.recorder._queue.join()
+        return self
+
     def land(self):
         self.recorder.close()
+        self.recorder._thread.join()  # however slow this machine's disk is
         return self.ticks
 
 
 def only_log(folder):
     (path,) = folder.glob("*.mcap")
+    return path
+
+
+def rewritten(log, path, change=lambda data: data, first=0, **fields):
+    """A copy from tick `first` on, with `fields` in its header, made by the mcap library alone."""
+    with log.open("rb") as source, path.open("wb") as target:
+        reader, writer = make_reader(source), Writer(target)
+        writer.start()
+        writer.add_metadata("ringform", next(reader.iter_metadata()).metadata | fields)
+        ids = {
+            key: writer.register_channel(each.topic, "json", 0)
+            for key, each in reader.get_summary().channels.items()
+        }
+        for _, channel, message in reader.iter_messages(log_time_order=False):
+            if message.sequence >= first:
+                writer.add_message(ids[channel.id], 0, change(message.data), 0, message.sequence)
+        writer.finish()
     return path

@@ -85,7 +85,7 @@ def test_logs_rotate_under_the_cap_and_each_file_replays_by_itself(tmp_path):
         path.write_bytes(bytes(600_000))
     flight, largest = Flight(tmp_path, make_ring(more="[log]\nmax_mb = 1")), 0
     while not list(tmp_path.glob("robot01-*part006.mcap")):
-        flight.fly(200)
+        flight.fly(200).settle()
         largest = max(largest, sum(path.stat().st_size for path in tmp_path.glob("robot01-*")))
     flight.land()
     paths = sorted(tmp_path.glob("robot01-*"))
@@ -116,8 +116,7 @@ def test_a_stalled_disk_drops_ticks_without_waiting_and_the_rest_replays(tmp_pat
     flight = Flight(tmp_path, simulated=False).fly(400)
     assert "100 ticks are not logged" in flight.recorder.problem()
     disk.set()
-    wait_until(lambda: len(flight.recorder._queue.queue) == 0)
-    flight.fly(50).land()
+    flight.settle().fly(50).land()
     outcome = replay(FlightLog(only_log(tmp_path)), {})
     assert (outcome.ticks, outcome.differing_ticks) == (350, 0)
     assert "100 ticks are missing" in outcome.notes[0]
@@ -127,12 +126,10 @@ def test_a_full_disk_shows_in_the_status_and_logging_resumes(tmp_path, monkeypat
     def full(_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    flight = Flight(tmp_path, simulated=False).fly(40)
-    wait_until(lambda: any(path.stat().st_size > 5000 for path in tmp_path.iterdir()))
+    flight = Flight(tmp_path, simulated=False).fly(40).settle()
     with monkeypatch.context() as patch:
         patch.setattr(LogWriter, "flush", full)
-        flight.fly(250)
-        wait_until(lambda: flight.recorder._queue.unfinished_tasks == 0)
+        flight.fly(250).settle()
         assert "No space left" in flight.recorder.problem()
         assert len(list(tmp_path.iterdir())) <= 2
     wait_until(lambda: not flight.fly(1).recorder.problem())
@@ -153,10 +150,61 @@ def test_the_last_ticks_of_a_hung_loop_reach_the_disk_and_are_synced(tmp_path, m
     synced = []
     monkeypatch.setattr(LogWriter, "sync", lambda self: synced.append(self.size_bytes))
     flight = Flight(tmp_path, simulated=False).fly(3)
-    wait_until(lambda: synced)
-    assert len(list(FlightLog(only_log(tmp_path)))) == 3
-    assert synced == [only_log(tmp_path).stat().st_size]
+    wait_until(lambda: synced and len(list(FlightLog(only_log(tmp_path)))) == 3)
+    wait_until(lambda: synced[-1] == only_log(tmp_path).stat().st_size)
     flight.land()
+
+
+def test_a_slow_sync_does_not_keep_ticks_from_the_file(tmp_path, monkeypatch):
+    syncing, card = threading.Event(), threading.Event()
+    monkeypatch.setattr(LogWriter, "sync", lambda _: syncing.set() or card.wait())
+    flight = Flight(tmp_path, simulated=False).fly(3)
+    try:
+        wait_until(syncing.is_set)
+        flight.fly(150)
+        wait_until(lambda: len(list(FlightLog(only_log(tmp_path)))) == 153)
+    finally:
+        card.set()
+        flight.land()
+
+
+def test_a_sync_that_hangs_does_not_keep_the_process_from_ending(tmp_path):
+    code = """
+import os, sys, threading
+from pathlib import Path
+from tests.logs.flights import Flight
+from onboard.log import recorder
+recorder.CLOSE_S, syncing = 0, threading.Event()
+os.fsync = lambda _: syncing.set() or threading.Event().wait()
+flight = Flight(Path(sys.argv[1]), simulated=False).fly(3)
+syncing.wait()
+flight.recorder.close()
+"""
+    subprocess.run([sys.executable, "-c", code, tmp_path], cwd=ROOT, check=True, timeout=120)
+
+
+def test_a_sync_that_fails_shows_in_the_status(tmp_path, monkeypatch):
+    def failing(_):
+        raise OSError(errno.EIO, os.strerror(errno.EIO))
+
+    monkeypatch.setattr(LogWriter, "sync", failing)
+    flight = Flight(tmp_path, simulated=False)
+    assert os.strerror(errno.EIO) in wait_until(lambda: flight.fly(1).settle().recorder.problem())
+    flight.land()
+
+
+def test_a_lower_cap_frees_a_disk_that_old_logs_have_filled(tmp_path, monkeypatch):
+    old, add = tmp_path / "robot01-run0001-part001.mcap", LogWriter.add
+    old.write_bytes(bytes(2_000_000))
+
+    def add_if_room(*arguments):
+        if old.exists():
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        add(*arguments)
+
+    monkeypatch.setattr(LogWriter, "add", add_if_room)
+    Flight(tmp_path, make_ring(more="[log]\nmax_mb = 1")).fly(5).land()
+    assert only_log(tmp_path).name == "robot01-run0002-part001.mcap"
 
 
 def test_frames_are_kept_without_loss_and_each_once(tmp_path):

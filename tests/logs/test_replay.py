@@ -6,6 +6,7 @@ import zlib
 from pathlib import Path
 
 import msgspec
+import numpy as np
 import pytest
 import zstandard
 from hypothesis import given
@@ -13,13 +14,15 @@ from hypothesis import strategies as st
 from mcap.reader import make_reader
 from mcap.writer import Writer
 
+from onboard.cameras.camera import Frame
 from onboard.errors import BadInput
+from onboard.eyes import View
 from onboard.ring.load import parse_ring
 from onboard.tick import Tick
 from ringform.logs.reader import EmptyLog, FlightLog
 from ringform.logs.replay import replay
-from tests.helpers import cli, make_ring, ring_text
-from tests.logs.flights import RATE_HZ, Flight, inputs_at, only_log
+from tests.helpers import cli, make_ring, ring_text, write_ring
+from tests.logs.flights import RATE_HZ, Flight, inputs_at, only_log, rewritten
 
 FIXTURE = Path(__file__).with_name("format1.mcap")
 MAGIC = b"\x89MCAP0\r\n"
@@ -35,22 +38,6 @@ def log(tmp_path_factory):
 def chunks_of(path):
     with path.open("rb") as file:
         return make_reader(file).get_summary().chunk_indexes
-
-
-def with_header(log, path, change=lambda data: data, **fields):
-    """A copy made by the mcap library alone."""
-    with log.open("rb") as source, path.open("wb") as target:
-        reader, writer = make_reader(source), Writer(target)
-        writer.start()
-        writer.add_metadata("ringform", next(reader.iter_metadata()).metadata | fields)
-        ids = {
-            key: writer.register_channel(each.topic, "json", 0)
-            for key, each in reader.get_summary().channels.items()
-        }
-        for _, channel, message in reader.iter_messages(log_time_order=False):
-            writer.add_message(ids[channel.id], 0, change(message.data), 0, message.sequence)
-        writer.finish()
-    return path
 
 
 def test_a_whole_log_matches(log):
@@ -71,9 +58,7 @@ def test_one_command_that_is_off_by_a_hair_is_shown(tmp_path):
     assert result.exit_code == 1
     assert "1 commands differ" in result.stdout and "twist.forward_mps, at tick 33 (1.100 s)" in result.stdout
 
-    elsewhere = with_header(
-        only_log(tmp_path), tmp_path / "pi.mcap", platform="Linux aarch64", version="0.0.1"
-    )
+    elsewhere = rewritten(only_log(tmp_path), tmp_path / "pi.mcap", platform="Linux aarch64", version="0.0.1")
     result = cli("replay", elsewhere)
     assert result.exit_code == 0
     assert "aarch64" in result.stdout and "ringform 0.0.1 wrote it" in result.stdout
@@ -84,6 +69,13 @@ def test_other_settings_change_the_commands(log):
     result = cli("replay", log, "--set", "formation.gain=0.1", "--json")
     assert result.exit_code == 1
     assert json.loads(result.stdout)["first_difference"]["field"].startswith("twist.")
+
+
+def test_a_setting_for_one_robot_changes_only_that_robot(log):
+    assert cli("replay", log, "--set", "robots.2.formation.gain=0.1").exit_code == 0
+    assert cli("replay", log, "--set", "robots.1.formation.gain=0.1").exit_code == 1
+    own_wins = ("--set", "robots.1.formation.gain=0.5", "--set", "formation.gain=0.1")
+    assert cli("replay", log, *own_wins).exit_code == 0
 
 
 @pytest.mark.parametrize(
@@ -162,13 +154,23 @@ def test_repair_overwrites_nothing(log):
     assert log.read_bytes() == before
 
 
-def test_an_empty_last_file_spoils_no_other(log, tmp_path):
-    (tmp_path / "a.mcap").write_bytes(log.read_bytes())
-    (tmp_path / "b.mcap").touch()
-    result = cli("replay", tmp_path)
+@pytest.mark.parametrize("left", [b"", MAGIC[:3], bytes(4096)], ids=["nothing", "a little", "zeros"])
+def test_a_last_file_that_a_power_cut_emptied_spoils_no_other(log, tmp_path, left):
+    (tmp_path / "b.mcap").write_bytes(left)
+    result = cli("replay", log, tmp_path / "b.mcap")
     assert result.exit_code == 0 and "b.mcap" in result.stderr
     with pytest.raises(EmptyLog):
         FlightLog(tmp_path / "b.mcap")
+
+
+def test_a_stray_file_is_skipped_in_a_folder_but_refused_by_name(log, tmp_path):
+    (tmp_path / "a.mcap").write_bytes(log.read_bytes())
+    (tmp_path / "b.mcap").write_text("notes")
+    (tmp_path / "c.mcap").mkdir()
+    rewritten(log, tmp_path / "d.mcap", lenses="[]")
+    result = cli("replay", tmp_path)
+    assert result.exit_code == 0 and "b.mcap" in result.stderr and "d.mcap" in result.stderr
+    assert cli("replay", log, tmp_path / "b.mcap").exit_code == 2
 
 
 def test_the_first_formats_log_opens_whole(tmp_path):
@@ -184,12 +186,43 @@ def test_the_first_formats_log_opens_whole(tmp_path):
     assert cli("report", FIXTURE, "--out", tmp_path).exit_code == 0
 
 
-def test_a_memory_of_another_version_starts_a_new_controller(log, tmp_path):
-    def garbled(data):
-        return json.dumps(json.loads(data) | {"memory": "[]"}).encode() if b'"memory"' in data else data
+OTHER_MEMORIES = {
+    "another type": lambda memory: [],
+    "a field that is gone": lambda memory: memory | {"hunch_m": 1.0},
+    "fields that are new": lambda memory: {"cameras": memory["cameras"]},
+}
 
-    outcome = replay(FlightLog(with_header(log, tmp_path / "a.mcap", garbled)), {})
-    assert outcome.ticks == 180 and "started afresh" in outcome.notes[0]
+
+@pytest.mark.parametrize("name", OTHER_MEMORIES)
+@pytest.mark.parametrize("stored", [False, True], ids=["today's", "format 1"])
+def test_a_log_opens_though_the_controllers_memory_has_changed(log, tmp_path, stored, name):
+    def changed(data):
+        message = json.loads(data)
+        if "memory" in message:
+            message["memory"] = json.dumps(OTHER_MEMORIES[name](json.loads(message["memory"])))
+        return json.dumps(message).encode()
+
+    source = FIXTURE if stored else log
+    whole = replay(FlightLog(rewritten(source, tmp_path / "whole.mcap", changed)), {})
+    assert whole.differing_ticks == replay(FlightLog(source), {}).differing_ticks
+    assert "afresh" not in str(whole.notes)
+
+    first = [moment.sequence for moment in FlightLog(source) if moment.checkpoint][1]
+    later = rewritten(source, tmp_path / "later.mcap", changed, first)
+    result = cli("replay", later, "--json")
+    outcome = json.loads(result.stdout)
+    assert result.exit_code == bool(outcome["differing_ticks"])
+    assert outcome["ticks"] == whole.ticks - first and "started afresh" in str(outcome["notes"])
+    assert cli("report", later, "--out", tmp_path / "out").exit_code == 0
+
+
+def test_every_checkpoint_of_a_search_is_a_place_to_resume(tmp_path):
+    ring = write_ring(tmp_path, more='[sim]\nduration_s = 7\nheadings = "random"')
+    cli("sim", ring, "--level", "robot", "--out", tmp_path / "out", "--log-dir", tmp_path / "logs")
+    path = tmp_path / "logs/robot01-run0001-part001.mcap"
+    _, *firsts = (moment.sequence for moment in FlightLog(path) if moment.checkpoint)
+    outcomes = [replay(FlightLog(rewritten(path, tmp_path / "a.mcap", first=at)), {}) for at in firsts]
+    assert [(each.differing_ticks, each.notes) for each in outcomes] == [(0, [])] * 3
 
 
 def test_files_that_are_not_our_logs_are_refused(log, tmp_path):
@@ -199,8 +232,8 @@ def test_files_that_are_not_our_logs_are_refused(log, tmp_path):
         writer = Writer(file)
         writer.start()
         writer.finish()
-    with_header(log, tmp_path / "newer.mcap", format="2")
-    with_header(log, tmp_path / "broken.mcap", lenses="[]")
+    rewritten(log, tmp_path / "newer.mcap", format="2")
+    rewritten(log, tmp_path / "broken.mcap", lenses="[]")
     for name, told in {
         "ring.toml": "not an MCAP file",
         "absent.mcap": "no such file",
@@ -242,18 +275,38 @@ BOMBS = {
 }
 
 
+def in_little_memory(*arguments):
+    tracemalloc.start()
+    try:
+        result = cli(*arguments)
+        assert tracemalloc.get_traced_memory()[1] < 200e6
+    finally:
+        tracemalloc.stop()
+    return result
+
+
 @pytest.mark.parametrize("name", BOMBS)
 def test_a_bomb_is_refused_in_little_memory(log, tmp_path, name):
     (tmp_path / "a.mcap").write_bytes(
         log.read_bytes()[: chunks_of(log)[0].chunk_start_offset] + BOMBS[name]()
     )
-    tracemalloc.start()
-    try:
-        result = cli("replay", tmp_path / "a.mcap")
-        peak_bytes = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert result.exit_code == 2 and peak_bytes < 200e6
+    assert in_little_memory("replay", tmp_path / "a.mcap").exit_code == 2
+
+
+@pytest.mark.parametrize(("towers", "told"), [(2_500_000, "settings are over"), (5_000_000, "over 8 MB")])
+def test_a_huge_header_is_refused_in_little_memory(log, tmp_path, towers, told):
+    path = rewritten(log, tmp_path / "a.mcap", settings='{"towers":[' + "{}," * towers + "{}]}")
+    result = in_little_memory("replay", path)
+    assert result.exit_code == 2 and told in result.stderr
+
+
+def test_a_frame_that_is_a_bomb_is_left_out_of_the_report(tmp_path):
+    view = View(Frame(np.zeros((8, 8), np.uint8), 100.0), ())
+    Flight(tmp_path, make_ring(more="[log]\nframes = true"), views=lambda: (view,)).fly(3).land()
+    bomb = b"[" + b"[]," * 5_000_000 + b"[]]"
+    path = rewritten(only_log(tmp_path), tmp_path / "a.bin", lambda data: bomb if b"png" in data else data)
+    assert in_little_memory("report", path, "--out", tmp_path).exit_code == 0
+    assert "camera 1" not in (tmp_path / "report.html").read_text()
 
 
 @pytest.mark.parametrize(("size", "told"), [(10**9, "over 500 MB"), (10**8, "record is over 64 MB")])

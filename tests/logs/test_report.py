@@ -1,5 +1,6 @@
 import csv
 import math
+import os
 import shutil
 import time
 from xml.etree import ElementTree
@@ -9,8 +10,9 @@ import pytest
 
 from firmware_bridge.motors import STOP
 from onboard.control.messages import Command, State, Wish
+from onboard.ring.load import parse_ring
 from onboard.tick import Tick
-from tests.helpers import cli, make_ring, write_ring
+from tests.helpers import cli, make_ring, ring_text, write_ring
 from tests.logs.flights import Flight, inputs_at, only_log
 
 
@@ -65,6 +67,22 @@ def test_only_the_newest_run_is_drawn(tmp_path):
     Flight(tmp_path).fly(20).land()
     told, rows = reported(tmp_path)
     assert len(rows) == 20 and "earlier runs are left out: 1" in told
+
+
+def test_the_newest_run_is_found_after_a_card_was_flashed_again(tmp_path):
+    """The names are those that `fleet logs` gives, in the order in which it fetched them."""
+    names = ["run0001-part001", "run0002-part001", "run0001-part001-2", "run0003-part001"]
+    for ticks, name in enumerate(names, 1):
+        Flight(tmp_path / "card").fly(ticks).land()
+        path = only_log(tmp_path / "card").rename(tmp_path / f"robot01-{name}.mcap")
+        os.utime(path, (ticks, ticks))
+        assert len(reported(tmp_path)[1]) == ticks
+
+
+def test_the_logged_ring_file_need_not_be_valid_by_itself(tmp_path):
+    text = ring_text([60, 180, 60, 60])
+    Flight(tmp_path, parse_ring(text, tmp_path / "ring.toml", {"formation.law": "signed"})).fly(5).land()
+    assert len(reported(tmp_path)[1]) == 5
 
 
 def test_logs_are_lined_up_by_the_laptops_clock_across_a_restart(tmp_path, monkeypatch):
