@@ -1,6 +1,7 @@
 """The robot's end of remote operation: the standing order, and the thread that serves the API."""
 
 import logging
+import math
 import os
 import threading
 import time
@@ -19,6 +20,7 @@ from onboard.tick import Tick
 log = logging.getLogger(__name__)
 
 CLOSE_S = 2.0
+SLOW_SAVE_S = 0.25  # half of the time for which an order's answer waits, so that it carries the warning
 
 
 class Station:
@@ -32,6 +34,7 @@ class Station:
         self._tally, self._tick_s = Tally(robot), 0.0
         self._hold = Hold(ring.path, robot.number, log_dir)
         self._hold_problem = self._api_problem = ""
+        self._saving_s = math.inf  # when the save that is under way began
         manual = robot.control.start == "manual"
         self._wish = Wish.STOP if self._hold.held() else Wish.WAIT if manual else Wish.GO
         if self._wish is Wish.STOP:
@@ -67,7 +70,10 @@ class Station:
 
     def problems(self) -> tuple[str, ...]:
         """What is wrong with the API, the saved stop or the flight log. None of it stops control."""
-        found = (self._api_problem, self._hold_problem, self.recorder.problem() if self.recorder else "")
+        hold_problem = self._hold_problem
+        if time.monotonic() - self._saving_s > SLOW_SAVE_S:
+            hold_problem = "The last order is not saved yet: the disk is slow. Check the card."
+        found = (self._api_problem, hold_problem, self.recorder.problem() if self.recorder else "")
         return tuple(problem for problem in found if problem)
 
     def status(self) -> Status:
@@ -79,8 +85,9 @@ class Station:
 
     def save(self) -> None:
         """Put the standing order on the disk, which may take long."""
-        self._hold_problem = "The last order is not saved yet: the disk is slow. Check the card."
+        self._saving_s = time.monotonic()
         self._hold_problem = self._hold.hold() if self._wish is Wish.STOP else self._hold.release()
+        self._saving_s = math.inf
         if self._hold_problem:
             log.warning(self._hold_problem)
 

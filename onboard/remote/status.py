@@ -77,7 +77,7 @@ class Tally:
             cameras=len(robot.cameras),
             ticks=self._ticks,
             late_ticks=self._late_ticks,
-            problems=tuple(_printable(problem) for problem in problems if problem),
+            problems=tuple(map(_encodable, problems)),
         )
         if self._newest is None:
             return status
@@ -89,7 +89,7 @@ class Tally:
         return msgspec.structs.replace(
             status,
             state=command.state.value,
-            reason=_printable(command.reason),
+            reason=_encodable(command.reason),
             angle_deg=None if command.angle_rad is None else math.degrees(command.angle_rad),
             previous=_bearing(command.previous),
             next=_bearing(command.next),
@@ -100,7 +100,7 @@ class Tally:
         )
 
 
-def _printable(text: str) -> str:
+def _encodable(text: str) -> str:
     """A path's undecodable bytes have no place in JSON."""
     return text.encode(errors="replace").decode()
 

@@ -33,6 +33,10 @@ class Offline(RobotError):
     """Nothing answered."""
 
 
+class Missing(RobotError):
+    """The robot has no such thing."""
+
+
 class RobotClient:
     """Every call returns or raises RobotError within the timeout."""
 
@@ -80,7 +84,7 @@ class RobotClient:
                         if status == 200:
                             return body
                         if status != 429:
-                            raise RobotError(_why(status, body))
+                            raise (Missing if status == 404 else RobotError)(_why(status, body))
                         silence = RobotError(f"{_why(status, body)}. Close other consoles, or try again.")
                     await asyncio.sleep(PAUSE_S)
         except TimeoutError:

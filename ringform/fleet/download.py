@@ -1,10 +1,11 @@
 """Copies a robot's logs to the laptop, fetching only what is new."""
 
 import itertools
+from contextlib import suppress
 from pathlib import Path
 
 from onboard.log.folder import LogEntry, place_of
-from ringform.fleet.client import RobotClient, RobotError
+from ringform.fleet.client import Missing, RobotClient, RobotError
 from ringform.logs.records import MAX_FILE_BYTES
 
 # Small enough to arrive within the default timeout while ten robots share weak Wi-Fi.
@@ -26,9 +27,10 @@ async def download(client: RobotClient, folder: Path, newest_only: bool) -> tupl
     # Oldest first, which is also the order in which the robot deletes them.
     for entry, (run, _) in places.items():
         if entry.size_bytes and (run == newest_run or not newest_only):
-            path = await _copy_path(client, entry, folder)
-            new_bytes += await _extend(client, entry, path)
-            paths.append(path)
+            with suppress(Missing):  # the robot has deleted it since, to stay under its cap
+                path = await _copy_path(client, entry, folder)
+                new_bytes += await _extend(client, entry, path)
+                paths.append(path)
     return paths, new_bytes
 
 
@@ -48,11 +50,11 @@ async def _copy_path(client: RobotClient, entry: LogEntry, folder: Path) -> Path
 
 async def _extend(client: RobotClient, entry: LogEntry, path: Path) -> int:
     """Logs only ever grow, so an interrupted copy goes on where it ended."""
-    with path.open("ab") as file:
-        had = file.tell()
-        while (missing := entry.size_bytes - file.tell()) > 0:
-            piece = await client.read_log(entry.name, file.tell(), min(missing, PIECE_BYTES))
-            if not piece:
-                raise RobotError(f"{entry.name} is shorter than it was listed. Check the robot's card.")
-            file.write(piece[:missing])
-        return file.tell() - had
+    had = size = path.stat().st_size if path.exists() else 0
+    while (missing := entry.size_bytes - size) > 0:
+        piece = await client.read_log(entry.name, size, min(missing, PIECE_BYTES))
+        if not piece:
+            raise RobotError(f"{entry.name} is shorter than it was listed. Check the robot's card.")
+        with path.open("ab") as file:
+            size += file.write(piece[:missing])
+    return size - had

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
+from onboard.control.messages import State
+from ringform.logs.reader import open_logs
 from tests.browser import browser_page
 from tests.console.consoles import console, three_real_robots, wheels_turn
 from tests.fleet.robots import a_tick, loopback_ring, serving
@@ -14,12 +16,20 @@ pytestmark = pytest.mark.realtime
 expect.set_options(timeout=60_000)
 
 
+def number_in(element):
+    return f"parseFloat(document.getElementById('{element}').textContent)"
+
+
+def logged_states(folder, robot):
+    logs, _ = open_logs(list(folder.glob(f"robot{robot:02}-*.mcap")))
+    return {moment.tick.command.state for log in logs for moment in log}
+
+
 def test_three_real_robots_are_started_stopped_and_missed(tmp_path):
     with three_real_robots(tmp_path) as rig, console(rig.ring_path) as address, browser_page() as page:
         page.goto(address)
         expect(page.locator("#headline")).to_have_text("Ready: press Start")
-        expect(page.locator("#sum")).to_contain_text("°")
-        assert float(page.inner_text("#sum")[:-1]) == pytest.approx(180, abs=1)
+        page.wait_for_function(f"() => Math.abs({number_in('sum')} - 180) < 1")
         page.wait_for_function("() => document.getElementById('picture').naturalWidth === 640")
         assert not wheels_turn(rig) and np.abs(rig.angles_deg - 60).max() > 10
 
@@ -28,7 +38,10 @@ def test_three_real_robots_are_started_stopped_and_missed(tmp_path):
         page.click("#stop")
         expect(page.locator("#headline")).to_have_text("Stopped")
         wait_until(lambda: not wheels_turn(rig))
-        assert np.abs(rig.angles_deg - 60).max() > 1
+        if np.abs(rig.angles_deg - 60).max() < 3:  # a busy browser clicked only once the ring had formed
+            rig.push(1, -0.1, -0.15)
+        page.wait_for_function(f"() => {number_in('worst')} > 2")
+        assert not wheels_turn(rig)
 
         page.click("#start")
         expect(page.locator("#headline")).to_have_text("In formation")
@@ -36,12 +49,14 @@ def test_three_real_robots_are_started_stopped_and_missed(tmp_path):
 
         page.keyboard.press("Space")  # while Start has the focus
         expect(page.locator("#headline")).to_have_text("Stopped")
+        wait_until(lambda: State.RESTING in logged_states(rig.log_dir, 2))
         rig.robots[2].process.kill()
         expect(page.locator(".robot .state")).to_have_text(["waiting", "offline", "waiting"])
         rig.launch(2)
         expect(page.locator(".robot .reason").nth(1)).to_contain_text("Stopped by the operator")
 
-        subprocess.run([*RINGFORM, "fleet", "logs", rig.ring_path, "--out", tmp_path / "logs"], check=True)
+        fetch = ["fleet", "logs", rig.ring_path, "--out", tmp_path / "logs", "--timeout", "60"]
+        subprocess.run([*RINGFORM, *fetch], check=True)
     result = cli("replay", tmp_path / "logs", "--json")
     assert result.exit_code == 0
     assert sum("resting" in json.loads(line)["logged_states"] for line in result.stdout.splitlines()) == 3
@@ -49,14 +64,15 @@ def test_three_real_robots_are_started_stopped_and_missed(tmp_path):
 
 
 def test_a_newcomer_forms_a_simulated_ring_on_a_phone():
-    with console("--sim", "--seed", 1) as address, browser_page(360, 740) as page:
+    with console("--sim") as address, browser_page(360, 740) as page:
         asked = []
         page.on("request", lambda request: asked.append(request.url))
         page.goto(address)
         expect(page.locator("#picture")).to_be_visible()
+        page.wait_for_function(f"() => {number_in('worst')} > 5")
         page.click("#start")
-        expect(page.locator("#headline")).to_contain_text("Forming")
-        page.wait_for_function("() => parseFloat(document.getElementById('worst').textContent) < 3")
+        expect(page.locator("#headline")).to_have_text("In formation")
+        page.wait_for_function(f"() => {number_in('worst')} < 0.5")
         assert page.evaluate("document.documentElement.scrollWidth") <= 360
         expect(page.locator("#stop")).to_be_in_viewport(ratio=1)
         with page.expect_response("**/nudge*") as nudge:

@@ -5,8 +5,9 @@ import pytest
 from aiohttp.test_utils import TestClient, TestServer
 
 from onboard.control.messages import Wish
-from ringform.console.crew import real_crew
+from ringform.console.crew import RealCrew, real_crew
 from ringform.console.server import application
+from ringform.fleet.client import RobotClient, RobotError
 from tests.fleet.robots import loopback_ring, serving
 from tests.helpers import cli
 
@@ -32,7 +33,9 @@ async def until(condition, client):
         await asyncio.sleep(0.05)
 
 
-def test_other_sites_can_neither_order_nor_look(ring):
+def test_other_sites_can_neither_order_nor_look(ring, monkeypatch):
+    monkeypatch.setattr("ringform.console.crew.TIMEOUT_S", 30)  # a start is sent only once
+
     async def scenario(client):
         for method, path, headers in (
             ("POST", "/start", {}),
@@ -76,6 +79,37 @@ def test_a_robot_that_was_away_gets_a_standing_stop_but_never_a_late_start(ring,
             assert station.wish().value == wish
 
     with_console(ring, scenario)
+
+
+@pytest.mark.parametrize(
+    ("presses", "landed"),
+    [("stop stop stop", "stop stop stop"), ("start stop", "stop"), ("stop stop start", "start")],
+)
+def test_on_slow_wifi_only_a_start_calls_off_a_stop(ring, presses, landed, monkeypatch):
+    wifi, orders = asyncio.Event(), []
+
+    def slow(order):
+        async def call(_):
+            await wifi.wait()
+            orders.append(order)
+            raise RobotError("the answer was lost")
+
+        return call
+
+    async def run():
+        crew, pressed = RealCrew([RobotClient(None, ring.robot(1), b"", 1)]), []
+        for order in presses.split():
+            pressed.append(asyncio.create_task(getattr(crew, order)()))
+            await asyncio.sleep(0)
+        # Each press but the last is answered already, or they would use up the browser's connections.
+        await asyncio.wait_for(asyncio.gather(*pressed[:-1]), 30)
+        wifi.set()
+        await pressed[-1]
+
+    for order in ("start", "stop"):
+        monkeypatch.setattr(RobotClient, order, slow(order))
+    asyncio.run(run())
+    assert orders == landed.split()
 
 
 def test_bad_input_is_refused_before_anything_is_served(ring):

@@ -18,8 +18,12 @@ SECRET = "a secret that only tests know"
 
 
 def free_ports(count):
+    """Each is left in TIME_WAIT: a server may ask for it, but the system gives it to no other test."""
     with ExitStack() as stack:
         listeners = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        for listener in listeners:
+            with socket.create_connection(listener.getsockname()):
+                listener.accept()[0].close()
         return [listener.getsockname()[1] for listener in listeners]
 
 

@@ -4,6 +4,8 @@ import json
 import socket
 import subprocess
 import sys
+import threading
+import time
 from contextlib import ExitStack, closing
 
 import cv2
@@ -16,6 +18,7 @@ from onboard.cameras.camera import Frame
 from onboard.control.messages import Wish
 from onboard.eyes import View
 from onboard.remote import signing
+from onboard.remote.hold import Hold
 from onboard.remote.secret import make_secret, read_secret, secret_path
 from onboard.remote.settings import bind_address, host, hostname
 from onboard.remote.snapshot import sharpness
@@ -28,7 +31,8 @@ MANUAL = '[control]\nstart = "manual"'
 
 
 @pytest.fixture
-def ring(tmp_path):
+def ring(tmp_path, monkeypatch):
+    monkeypatch.setattr(signing, "CHALLENGE_LIFE_S", 1000)  # so that no refusal is only for a busy machine
     return loopback_ring(tmp_path, more=MANUAL)
 
 
@@ -204,12 +208,30 @@ def test_a_stop_holds_across_a_reboot_until_the_next_start(tmp_path, log_dir, mo
         peer = Peer(station.robot)
         with closing(peer.connection):
             peer.ask("POST", "/v1/stop")
-            wait_until(lambda: not station.problems())
+            wait_until((log_dir or tmp_path / "state_directory").is_dir)
+            wait_until(lambda: not list((tmp_path / "runtime_directory").iterdir()))
             monkeypatch.setenv("RUNTIME_DIRECTORY", str(tmp_path / "emptied"))
             assert wish_after_restart(ring, log_dir) is Wish.STOP
             assert Station(ring, ring.robot(2), log_dir, None, tuple).wish() is Wish.GO
             peer.ask("POST", "/v1/start")
             wait_until(lambda: wish_after_restart(ring, log_dir) is Wish.GO)
+
+
+def test_a_save_is_a_problem_only_once_it_is_slow_and_never_delays_the_stop(station, peer, monkeypatch):
+    card, clock = threading.Event(), type("Clock", (), {"now_s": time.monotonic()})
+    clock.monotonic = lambda: clock.now_s
+    monkeypatch.setattr("onboard.remote.station.time", clock)
+    saving = threading.Event()
+    monkeypatch.setattr(Hold, "hold", lambda _: saving.set() or (card.wait() and ""))
+    try:
+        assert peer.ask("POST", "/v1/stop")[0] == 200 and station.wish() is Wish.STOP
+        wait_until(saving.is_set)
+        assert not station.problems()
+        clock.now_s += 1
+        assert "not saved yet" in station.problems()[0]
+    finally:
+        card.set()
+    wait_until(lambda: not station.problems())
 
 
 def test_a_stop_outlives_the_service_when_the_disk_cannot_be_written(tmp_path):

@@ -3,16 +3,16 @@ import json
 import random
 import socket
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
 import pytest
 
 from onboard.control.messages import Wish
 from onboard.log.folder import LogEntry
-from onboard.ring.load import load_ring
 from ringform.logs.reader import FlightLog
 from tests.fleet.robots import a_tick, loopback_ring, serving
-from tests.helpers import cli
+from tests.helpers import cli, wait_until
 from tests.logs.flights import Flight, only_log
 
 PATIENT = ("--timeout", 30)
@@ -36,17 +36,37 @@ def test_every_robot_is_started_asked_and_stopped(tmp_path):
         assert [station.wish() for station in stations] == [Wish.GO, Wish.STOP, Wish.GO]
 
 
-def test_absent_and_silent_robots_block_nobody(tmp_path):
+def in_the_background(*arguments):
+    """With a timeout longer than `wait_until`'s, so whatever that sees did not wait for a timeout."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(fleet, *arguments, "--timeout", 60)
+    pool.shutdown(wait=False)
+    return future
+
+
+def test_absent_and_silent_robots_block_nobody_and_a_stop_waits_for_them(tmp_path):
     ring = loopback_ring(tmp_path)
-    with socket.create_server(("127.0.0.1", ring.robot(1).fleet.port)), serving(ring, 3) as station:
-        code, (silent, absent, _) = fleet("stop", ring.path, "--timeout", 2)
-        assert code == 1 and station.wish() is Wish.STOP
-    assert not silent["online"] and "no answer" in silent["error"]
-    assert not absent["online"] and "nothing listens" in absent["error"]
+    with serving(ring, 3) as station:
+        with socket.create_server(("127.0.0.1", ring.robot(1).fleet.port)):
+            stopping = in_the_background("stop", ring.path)
+            wait_until(lambda: station.wish() is Wish.STOP)
+        with serving(ring, 1) as silent, serving(ring, 2) as absent:
+            assert stopping.result()[0] == 0
+            assert (silent.wish(), absent.wish()) == (Wish.STOP, Wish.STOP)
+
+
+def test_absent_and_silent_robots_are_told_apart(tmp_path):
+    ring = loopback_ring(tmp_path)
+    with socket.create_server(("127.0.0.1", ring.robot(1).fleet.port)):
+        code, (silent,) = fleet("stop", ring.path, "--robot", 1, "--timeout", 0.1)
+    assert code == 1 and not silent["online"] and "no answer" in silent["error"]
+    code, (absent,) = fleet("status", ring.path, "--robot", 2, *PATIENT)
+    assert code == 1 and not absent["online"] and "nothing listens" in absent["error"]
 
 
 def test_look_ups_that_hang_block_nobody(tmp_path, monkeypatch):
-    ring, ended, real = loopback_ring(tmp_path, 50), threading.Event(), socket.getaddrinfo
+    ring = loopback_ring(tmp_path, 50, '[control]\nstart = "manual"')
+    ended, real = threading.Event(), socket.getaddrinfo
 
     def look_up(name, *arguments):
         """Stands in for the system's resolver, which is only ever given an address."""
@@ -63,11 +83,13 @@ def test_look_ups_that_hang_block_nobody(tmp_path, monkeypatch):
     with serving(ring, 50) as station:
         ring.path.write_text(text)
         monkeypatch.setattr(socket, "getaddrinfo", look_up)
+        starting = in_the_background("start", ring.path)
         try:
-            assert fleet("stop", ring.path, "--timeout", 2)[0] == 1
+            wait_until(lambda: station.wish() is Wish.GO)
         finally:
             ended.set()
-        assert station.wish() is Wish.STOP
+        code, results = starting.result()
+    assert code == 1 and "is not found" in results[0]["error"]
 
 
 def test_a_wrong_secret_or_ring_is_named(tmp_path):
@@ -132,7 +154,7 @@ def test_logs_are_fetched_once_resumed_and_never_overwritten(tmp_path):
     data = chance.randbytes(700_000)
 
     def fetched(*more):
-        code, (result,) = fleet("logs", ring.path, "--robot", 1, "--out", out, *more)
+        code, (result,) = fleet("logs", ring.path, "--robot", 1, "--out", out, *PATIENT, *more)
         assert code == 0
         return result["new_bytes"]
 
@@ -148,6 +170,15 @@ def test_logs_are_fetched_once_resumed_and_never_overwritten(tmp_path):
     assert (out / "robot01-run0002-part001-2.mcap").read_bytes() == reflashed
 
 
+def test_a_log_that_the_cap_takes_meanwhile_does_not_end_the_fetch(tmp_path, monkeypatch):
+    ring, gone, kept = loopback_ring(tmp_path), "robot01-run0001-part001.mcap", "robot01-run0001-part002.mcap"
+    monkeypatch.setattr("onboard.remote.api.list_logs", lambda *_: [LogEntry(gone, 5), LogEntry(kept, 4)])
+    with serving(ring) as station:
+        (station.log_dir / kept).write_bytes(b"kept")
+        assert fleet("logs", ring.path, "--robot", 1, "--out", tmp_path / "out", *PATIENT)[0] == 0
+    assert [(path.name, path.read_bytes()) for path in (tmp_path / "out").iterdir()] == [(kept, b"kept")]
+
+
 def test_a_robot_cannot_name_a_file_outside_the_folder(tmp_path, monkeypatch):
     ring = loopback_ring(tmp_path)
     monkeypatch.setattr("onboard.remote.api.list_logs", lambda *_: [LogEntry("../planted.mcap", 5)])
@@ -158,7 +189,7 @@ def test_a_robot_cannot_name_a_file_outside_the_folder(tmp_path, monkeypatch):
 
 
 def test_the_laptops_clock_reaches_the_log_and_its_trouble_reaches_the_laptop(tmp_path):
-    ring = load_ring(loopback_ring(tmp_path).path)
+    ring = loopback_ring(tmp_path)
     flight = Flight(tmp_path / "logs", ring, simulated=False)
     with serving(ring, recorder=flight.recorder):
         flight.fly(1)
