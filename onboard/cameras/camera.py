@@ -21,6 +21,6 @@ class Camera(Protocol):
         """The newest frame not yet returned, or None if none comes in time. Older ones are dropped."""
 
     def problem(self) -> str:
-        """Why no frames are coming, and the fix; empty while they come."""
+        """Why no frames are coming, and the fix; empty while they come, or may yet begin to."""
 
     def close(self) -> None: ...

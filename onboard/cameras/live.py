@@ -64,10 +64,12 @@ class LiveCamera:
                 return frame
 
     def problem(self) -> str:
-        if self._good_s is not None and time.monotonic() - self._good_s < QUIET_S:
-            return ""
-        silence = "no frame has come yet." if self._good_s is None else "frames have stopped coming."
-        return f"{self._stream.name}: {self._complaint or f'{silence} Check the camera and its cable.'}"
+        cause = self._complaint
+        if self._good_s is not None:
+            if time.monotonic() - self._good_s < QUIET_S:
+                return ""
+            cause = cause or "frames have stopped coming. Check the camera and its cable."
+        return cause and f"{self._stream.name}: {cause}"
 
     def close(self) -> None:
         self._closing.set()

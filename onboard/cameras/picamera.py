@@ -43,7 +43,7 @@ class PiCamera:
         self._settings, self._lens = settings, lens
         self._changed = threading.Condition()
         self._frame: Frame | None = None
-        self._problem = f"{settings.source} is starting"
+        self._problem = ""
         self._alive_s = time.monotonic()
         self._end: Exception | None = None
         self._closing = threading.Event()

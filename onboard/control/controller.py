@@ -169,6 +169,8 @@ class Controller:
     def _halt(self, inputs: Inputs, blindness: Intent | None) -> Intent | None:
         if inputs.wish is not Wish.GO:
             return Intent(Cause.NOT_STARTED if inputs.wish is Wish.WAIT else Cause.STOPPED)
+        if inputs.feedback.connecting:
+            return Intent(Cause.CONNECTING)
         if inputs.feedback.problem:
             return Intent(Cause.MOTORS, detail=inputs.feedback.problem)
         if blindness:

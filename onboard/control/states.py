@@ -17,6 +17,7 @@ class May(Enum):
 class Cause(Enum):
     STOPPED = "stopped"
     NOT_STARTED = "not started"
+    CONNECTING = "connecting"
     MOTORS = "motors"
     NO_FRAME_YET = "no frame yet"
     CAMERA = "camera"
@@ -55,6 +56,7 @@ _CHECK = "check each robot's calibration, and the angles in the ring file"
 TABLE = {
     Cause.STOPPED:        Row(State.WAITING,   May.STAND, "Stopped by the operator. `ringform fleet start` resumes."),
     Cause.NOT_STARTED:    Row(State.WAITING,   May.STAND, "Waiting for `ringform fleet start`."),
+    Cause.CONNECTING:     Row(State.WAITING,   May.STAND, "Connecting to the motor board."),
     Cause.MOTORS:         Row(State.FAULT,     May.STAND, "Motors: {detail}"),
     Cause.NO_FRAME_YET:   Row(State.WAITING,   May.STAND, "Waiting for the camera's first frame."),
     Cause.CAMERA:         Row(State.FAULT,     May.STAND, "{detail}"),

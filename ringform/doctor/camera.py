@@ -38,6 +38,7 @@ def check_camera(robot: Robot, index: int, lens: Lens) -> Iterator[Finding]:
         image, problem = None, str(error)
     if image is None:
         yield Finding("camera", Result.FAIL, problem or f"{source} gives no frames. Check its cable.")
+        yield from _skipped("needs a frame.", "lens", "tags", "exposure")
         return
     size = image.shape[1], image.shape[0]
     sensor: Sensor | None = getattr(camera, "sensor", None)
@@ -53,6 +54,7 @@ def check_camera(robot: Robot, index: int, lens: Lens) -> Iterator[Finding]:
         fitted = fit_lens(lens, size, sensor)
     except BadInput as error:
         yield Finding("lens", Result.FAIL, str(error))
+        yield from _skipped("needs a lens that fits.", "tags", "exposure")
         return
     yield _check_lens(lens, settings.lens, size, sensor)
     seen, tags = check_tags(image, robot, index, fitted)
@@ -60,11 +62,14 @@ def check_camera(robot: Robot, index: int, lens: Lens) -> Iterator[Finding]:
     yield check_exposure(image, tags, settings.exposure_s if sensor else None, robot.drive.max_turn_dps)
 
 
+def _skipped(why: str, *checks: str) -> list[Finding]:
+    return [Finding(check, Result.SKIP, why) for check in checks]
+
+
 def _settled_image(camera: Camera) -> Image | None:
     began_s = time.monotonic()
     while not (frame := camera.read(0.1)):
-        troubled = camera.problem() and not camera.problem().endswith("starting")
-        if time.monotonic() - began_s > (PROBLEM_S if troubled else FIRST_FRAME_S):
+        if time.monotonic() - began_s > (PROBLEM_S if camera.problem() else FIRST_FRAME_S):
             return None
     for _ in range(FRAMES):
         if not (newer := camera.read(FRAME_GAP_S)):

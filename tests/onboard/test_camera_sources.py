@@ -115,6 +115,13 @@ def test_an_mjpeg_frame_arrives_without_waiting_for_the_next(variant):
         assert camera.read(0.01) is None
 
 
+def test_a_stream_that_has_yet_to_begin_has_no_problem(monkeypatch):
+    monkeypatch.setattr(mjpeg, "SILENCE_S", 1000)
+    with scripted() as (address, _, requests), camera_at(f"http://{address}") as camera:
+        wait_until(lambda: requests)
+        assert (camera.read(0.3), camera.problem()) == (None, "")
+
+
 def test_only_the_newest_mjpeg_frame_is_given():
     with scripted() as (address, sends, _), camera_at(f"http://{address}") as camera:
         sends.put(b"".join(jpeg(level) for level in (10, 20, 30)))
@@ -133,12 +140,14 @@ def test_frames_that_queued_up_during_a_stall_are_not_passed_off_as_new(monkeypa
 
 
 def test_the_login_is_sent_but_never_shown_and_a_proxy_is_not_used(monkeypatch):
-    with scripted() as (proxy, _, proxied), scripted() as (address, _, requests):
+    with scripted() as (proxy, _, proxied), scripted() as (address, sends, requests):
         monkeypatch.setenv("http_proxy", f"http://{proxy}")
         monkeypatch.setenv("no_proxy", "")
         with camera_at(f"HTTP://lab:p%40ss@{address}/ä b?action=stream") as camera:
             wait_until(lambda: requests)
-            assert "p%40ss" not in camera.problem() and address in camera.problem()
+            sends.put(None)
+            problem = wait_until(camera.problem)
+            assert "p%40ss" not in problem and address in problem
     assert requests[0].startswith("GET /%C3%A4%20b?action=stream ")
     assert base64.b64encode(b"lab:p@ss").decode() in requests[0]
     assert not proxied

@@ -3,6 +3,7 @@
 import itertools
 import os
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -12,8 +13,12 @@ from types import SimpleNamespace
 import cv2
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
+from firmware_bridge import session
+from firmware_bridge.link import open_motors
 from firmware_bridge.motors import STOP, Feedback, Twist
+from onboard.control.controller import Controller
 from onboard.control.messages import Command, Inputs, State, Wish
 from onboard.exits import every_exit_calls
 from onboard.eyes import Eyes
@@ -25,7 +30,7 @@ from onboard.tick import Tick
 from onboard.ticker import Ticker
 from onboard.vision.pipeline import Pipeline
 from onboard.vision.sight import Sight
-from tests.helpers import RINGFORM, cli, wait_until, write_ring
+from tests.helpers import RINGFORM, cli, make_ring, wait_until, write_ring
 
 AHEAD = Twist(0.1)
 
@@ -163,6 +168,29 @@ def test_each_camera_is_looked_through_with_the_commanded_turn(tmp_path, monkeyp
         wait_until(lambda: 0.5 in turns and eyes.views()[0] and "no such camera" in eyes.latest()[1].problem)
         assert eyes.latest()[0].time_s is not None and eyes.views()[1] is None
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("eye")]
+
+
+def test_a_board_is_waited_for_before_its_silence_is_a_fault_and_not_again_after(monkeypatch):
+    monkeypatch.setattr(session, "IDENTIFY_S", 1000)
+    robot = make_ring(more='[motors]\nprotocol = "ringform"').robot(1)
+    controller = Controller(robot, lenses_of(robot))
+
+    def told():
+        command = controller.step(Inputs(0.0, (Sight(),), motors.feedback(), Wish.GO))
+        assert command.twist == STOP
+        return command.state, command.reason
+
+    with socket.create_server(("127.0.0.1", 0)) as board:
+        settings = replace(robot.motors, port=f"socket://127.0.0.1:{board.getsockname()[1]}")
+        with closing(open_motors(robot.drive, settings)) as motors:
+            assert told() == (State.WAITING, "Connecting to the motor board.")
+            with board.accept()[0]:
+                wait_until(lambda: "to answer" in motors.feedback().problem)
+                assert told()[0] is State.WAITING
+            wait_until(lambda: told()[0] is State.FAULT)
+            with board.accept()[0]:
+                wait_until(lambda: "to answer" in motors.feedback().problem)
+                assert told()[0] is State.FAULT
 
 
 def test_run_refuses_frames_that_its_lens_is_not_for(tmp_path):

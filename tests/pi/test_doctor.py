@@ -100,6 +100,12 @@ def test_bad_exposure_names_its_fix(change, exposure_s, fix):
     assert (finding.result is not Result.OK, fix in finding.message) == (True, True), finding
 
 
+def test_the_checks_that_a_missing_camera_prevents_are_shown_as_skipped():
+    robot = make_ring(more='[[cameras]]\nsource = "gone.mp4"').robot(1)
+    results = {found.check: found.result.value for found in check_camera(robot, 0, lenses_of(robot)[0])}
+    assert results == {"camera": "fail", "lens": "skip", "tags": "skip", "exposure": "skip"}
+
+
 def test_a_lens_for_another_size_fails_and_a_foreign_one_is_doubted(tmp_path, monkeypatch):
     (tmp_path / "lens.yaml").write_text(lens_text(400))
     (tmp_path / "frame.pgm").write_bytes(b"P5 640 480 255\n" + bytes(640 * 480))

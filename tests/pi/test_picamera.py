@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from onboard.cameras import picamera
+from onboard.cameras import picamera, picamera_stream
 from onboard.cameras.picamera import CameraLost, PiCamera
 from onboard.cameras.settings import CameraSettings, NominalLens
 from onboard.errors import BadInput
@@ -166,6 +166,13 @@ def test_a_camera_that_is_absent_or_busy_is_waited_for(start, library):
     wait_until(lambda: "Device busy" in camera.problem())
     device.busy = False
     assert camera.read(30)
+
+
+def test_a_camera_that_is_still_opening_has_no_problem(start):
+    with picamera_stream._MANAGER:
+        camera = start(Device())
+        assert (camera.read(0.05), camera.problem()) == (None, "")
+    assert camera.read(20)
 
 
 def test_without_picamera2_the_fix_is_named(monkeypatch):
