@@ -47,11 +47,15 @@ def decode_grey(data: bytes) -> Image:
     flags = cv2.IMREAD_GRAYSCALE | cv2.IMREAD_IGNORE_ORIENTATION if is_jpeg else cv2.IMREAD_UNCHANGED
     try:
         pixels = cv2.imdecode(np.frombuffer(data, np.uint8), flags)
-    except cv2.error as error:
-        raise damaged from error
-    if pixels is None or pixels.size == 0:
-        raise damaged
-    return to_grey(pixels)
+        if pixels is None or pixels.size == 0:
+            raise damaged
+        return to_grey(pixels)
+    except (cv2.error, MemoryError) as error:
+        if isinstance(error, cv2.error) and error.code != cv2.Error.StsNoMem:
+            raise damaged from error
+        raise Undecodable(
+            f"{size[0]}x{size[1]} pixels at this depth do not fit in memory. Save it as 8-bit grey."
+        ) from error
 
 
 def to_grey(pixels: NDArray[Any]) -> Image:
@@ -77,4 +81,7 @@ def _to_8_bits(pixels: NDArray[Any]) -> Image:
         return np.asarray((pixels * (255 / white)).clip(0, 255).round(), dtype=np.uint8)
     # Cameras put 10, 12 or 14 bits in a 16-bit file, which would otherwise come out nearly black.
     bits = max(8, int(pixels.max()).bit_length())
-    return np.asarray(pixels.clip(0) >> (bits + bits % 2 - 8), dtype=np.uint8)
+    pixels = pixels if pixels.dtype.kind == "u" else pixels.clip(0)
+    narrow = np.empty(pixels.shape, np.uint8)  # written straight into, since a wide copy can take 400 MB
+    np.right_shift(pixels, bits + bits % 2 - 8, out=narrow, casting="unsafe")
+    return narrow

@@ -212,6 +212,24 @@ def test_a_small_file_that_unpacks_to_900_megabytes_is_refused_without_unpacking
     assert int(result.stdout) < 200_000
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize("spare_mb", [20, 150])
+def test_an_image_that_memory_cannot_hold_is_refused_as_such(tmp_path, spare_mb):
+    """It unpacks to 134 MB, so the first cap stops the decoder, and the second the conversion to grey."""
+    path = saved(tmp_path / "deep.png", np.zeros((4096, 4096, 4), np.uint16))
+    script = f"""
+import resource, sys
+from pathlib import Path
+from onboard.cameras.images import read_grey
+cap = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize() + {spare_mb} * 10**6
+resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
+read_grey(Path(sys.argv[1]))
+"""
+    result = subprocess.run([sys.executable, "-c", script, path], capture_output=True, text=True)
+    last = result.stderr.splitlines()[-1]
+    assert "BadInput" in last and "4096x4096 pixels at this depth do not fit in memory" in last
+
+
 def test_an_endless_device_is_refused():
     with pytest.raises(BadInput, match="not a file"):
         read_grey(Path("/dev/zero"))
