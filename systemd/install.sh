@@ -6,7 +6,7 @@
 #   install.sh --enable  only arrange that every boot runs the first form
 #
 # Each version gets a folder of its own under /opt/ringform. The link `current` moves to it once it has passed
-# its tests, and the link `working` once its service has started; if that fails, `current` goes back.
+# its tests, and the link `working` once its service keeps running; if not, `current` goes back.
 set -euo pipefail
 
 ROOT=${RINGFORM_ROOT:-} # a prefix for every file, for tests
@@ -23,6 +23,8 @@ PI_PACKAGES=(python3-picamera2 avahi-daemon)
 PAUSE_S=20
 # With the network up, this many failures mean that the fault lies elsewhere.
 TRIES_ONLINE=5
+# The loop ticks before its camera has opened, so a new version must also last this long.
+TRIAL_S=15
 # On this status ringform-install.service tries again later. Other failures wait for the next boot.
 EXIT_TRY_LATER=75
 
@@ -202,6 +204,14 @@ switch_to() {
         logged systemctl restart ringform.service
 }
 
+# The same process, since systemd starts one that has crashed again.
+keeps_running() {
+    local first
+    first=$(systemctl show --value --property MainPID ringform.service)
+    sleep "$TRIAL_S"
+    [[ $first != 0 && $first == "$(systemctl show --value --property MainPID ringform.service)" ]]
+}
+
 activate() {
     local release=$1 old=
     [[ -e $OPT/working ]] && old=$(realpath "$OPT/working")
@@ -209,7 +219,7 @@ activate() {
     logged "$release/bin/python" -I -c 'import picamera2'
     say "starting the service"
     prepare_system
-    if ! switch_to "$release"; then
+    if ! { switch_to "$release" && keeps_running; }; then
         logged journalctl --unit ringform.service --lines 15 --no-pager --output cat || true
         if [[ -n $old ]] && ! switch_to "$old"; then
             logged echo "The version from before does not start either, so suspect the ring file."

@@ -24,12 +24,14 @@ call="${0##*/} $*"
 echo "$call" >>calls
 if [[ -e fails && $call =~ $(<fails) ]]; then echo "it broke"; exit 1; fi
 case $call in
+"sleep 15") [[ -e opt/ringform/current/software/relapses ]] && echo 8 >pid ;;
+"systemctl show"*) cat pid ;;
 sleep*) head -n 1 boot/firmware/ringform/install-status.txt >>seen
     [[ $(grep -c . seen) == 7 ]] && rm -f offline ;;
 apt-get*) [[ -e offline ]] && exit 100; [[ $call == *install* ]] && touch debs ;;
 dpkg-query*) [[ -e debs ]] && echo -n installed ;;
 getent*) grep -q ^useradd calls; exit ;;
-"systemctl restart"*) [[ ! -e opt/ringform/current/software/crashes ]]; exit ;;
+"systemctl restart"*) echo 7 >pid; [[ ! -e opt/ringform/current/software/crashes ]]; exit ;;
 *"-m venv"*) mkdir -p "${*: -1}/bin"; cp "$0" "${*: -1}/bin/python"; cp "$0" "${*: -1}/bin/ringform" ;;
 *"-m pip"*" wheel "*) mkdir opt/ringform/build/wheels
     touch opt/ringform/build/wheels/pupil_apriltags-"${call##*==}"-x.whl ;;
@@ -132,19 +134,21 @@ def test_an_upgrade_with_the_same_pins_needs_no_network_and_replaces_the_old_ver
         ("install .*whl", "installing Python packages"),
         ("a torn wheel", "checking the files on the card"),
         ("crashes", "starting the service"),
+        ("relapses", "starting the service"),
     ],
 )
 def test_a_failed_upgrade_says_why_and_leaves_the_old_version_working(pi, fails, step):
     pi.install()
     old = pi.running
-    pi.upgrade("crashes" if fails == "crashes" else "news")
+    switches = step == "starting the service"
+    pi.upgrade(fails if switches else "news")
     if fails == "a torn wheel":
         next(pi.software.glob("*.whl")).write_bytes(b"PK")
     (pi.root / "fails").write_text(fails)
     assert pi.install() == 1
     assert pi.outcome.startswith(f"FAILED: while {step}. The version from before stays installed.\n")
     assert (pi.running, old[0].exists()) == (old, True)
-    assert pi.calls.count("systemctl restart") == (2 if fails == "crashes" else 0)
+    assert pi.calls.count("systemctl restart") == (2 if switches else 0)
 
 
 def test_a_download_that_fails_online_is_reported_and_tried_again_later(pi):
