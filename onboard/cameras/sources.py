@@ -1,6 +1,8 @@
 """From a `cameras.source` to the camera that it names."""
 
 import re
+from collections.abc import Iterable
+from os.path import isdir, isfile
 from pathlib import Path
 
 from onboard.cameras.camera import Camera
@@ -41,3 +43,10 @@ def open_camera(settings: CameraSettings, folder: Path, lens: Lens | None) -> Ca
     if not path.exists():
         raise BadInput(f'cameras.source "{source}": {path} does not exist. {_CHOICES}')
     return Recording(path, settings.rate_hz)
+
+
+def recordings_in(cameras: Iterable[CameraSettings], folder: Path) -> list[str]:
+    """The sources that are a video file or a folder of images, rather than something live."""
+    sources = {camera.source: resolve(folder, camera.source) for camera in cameras}
+    # Unlike Path's own methods, these do not raise for a URL that is too long to be a file's name.
+    return [source for source, path in sources.items() if isfile(path) or isdir(path)]  # noqa: PTH112, PTH113

@@ -17,6 +17,9 @@ MAX_BYTES = 200_000
 MAX_ALIASES = 20
 MAX_DEPTH = 40
 
+# The commands become one shell script, of which nothing is sure to run after one of these.
+_LAST_COMMAND = re.compile(r"\s*(sudo +|systemctl +|\S*/)*(reboot|poweroff|halt|shutdown|exit)(\s|$)")
+
 _AGAIN = "Correct it, or flash the card again with Raspberry Pi Imager."
 
 
@@ -57,7 +60,11 @@ def _hooked(settings: dict[str, Any], key: str) -> list[Any]:
     commands = settings.get(key) or []
     if not isinstance(commands, list):
         raise BadInput(f"{NAME}: {key} is not a list. {_AGAIN}")
-    return commands if HOOK in commands else [*commands, HOOK]
+    if HOOK in commands:
+        return commands
+    lines = (" ".join(map(str, each)) if isinstance(each, list) else str(each) for each in commands)
+    place = next((index for index, line in enumerate(lines) if _LAST_COMMAND.match(line)), len(commands))
+    return [*commands[:place], HOOK, *commands[place:]]
 
 
 def _with_key(text: str, settings: dict[str, Any], key: str, value: Any) -> str:
@@ -78,12 +85,25 @@ def _edited(text: str, settings: dict[str, Any], key: str, value: Any) -> str:
     if not nodes:
         return text + _dump({key: value})
     name, node = nodes[-1]
-    end = node.end_mark.index
-    if isinstance(node, yaml.SequenceNode) and not node.flow_style and value[:-1] == settings[key]:
-        indent = re.match(" *", text[text.rfind("\n", 0, node.value[0].start_mark.index) + 1 :])
-        return f"{text[:end]}{indent[0] if indent else ''}{_dump(value[-1:])}{text[end:]}"
+    if isinstance(node, yaml.SequenceNode) and _is_block(node) and isinstance(value, list):
+        before = node.value[: value.index(HOOK)]
+        at = _line_after(text, before[-1] if before else name)
+        indent = " " * node.start_mark.column
+        return f"{text[:at]}{indent}{_dump([HOOK])}{text[at:]}"
+    end = _line_after(text, node) if _is_block(node) else node.end_mark.index
     ends_line = text[:end].endswith("\n")
     return text[: name.start_mark.index] + _dump({key: value})[: None if ends_line else -1] + text[end:]
+
+
+def _is_block(node: yaml.Node) -> bool:
+    return isinstance(node, yaml.CollectionNode) and not node.flow_style
+
+
+def _line_after(text: str, node: yaml.Node) -> int:
+    """PyYAML's own end of a block takes in the comments that belong to the next key."""
+    while _is_block(node):
+        node = node.value[-1] if isinstance(node, yaml.SequenceNode) else node.value[-1][1]
+    return text.index("\n", node.end_mark.index - 1) + 1
 
 
 def _load(text: str) -> dict[str, Any]:

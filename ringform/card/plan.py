@@ -7,6 +7,7 @@ from itertools import count
 from pathlib import Path
 
 from firmware_bridge.protocols import driving_problem
+from onboard.cameras.sources import recordings_in
 from onboard.errors import BadInput
 from onboard.files import read_text, resolve
 from onboard.lens.load import lenses_of
@@ -14,7 +15,7 @@ from onboard.remote.secret import read_secret
 from onboard.remote.settings import hostname
 from onboard.ring.ring import Ring, Robot
 from ringform.card import cloud_init, firstrun, paths, uart
-from ringform.card.ring_files import recordings_of, ring_files
+from ringform.card.ring_files import ring_files
 from ringform.card.software import software_files
 
 WRITTEN_FORMAT = 1
@@ -156,8 +157,9 @@ def _add_first_boot(plan: Plan, cmdline: str) -> str:
         cmdline = firstrun.running(text, cmdline)
     if not (customised or plan.was_booted):
         plan.warnings.append(
-            "Imager has set no user on this card, and perhaps no Wi-Fi or SSH. The first boot needs the "
-            "internet: plug in Ethernet, or flash again with Imager's customisation (Trixie needs Imager 2)."
+            "Unless this card has booted before, it has no user, and perhaps no Wi-Fi or SSH. The install "
+            "needs the internet: plug in Ethernet, or flash again with Imager's customisation (Trixie needs "
+            "Imager 2)."
         )
     if resolve(plan.boot, "kernel7l.img").exists() or resolve(plan.boot, "kernel7.img").exists():
         plan.warnings.append(
@@ -169,7 +171,7 @@ def _add_first_boot(plan: Plan, cmdline: str) -> str:
 def _warn_of_laptop_settings(plan: Plan) -> None:
     plan.warnings += [
         f'cameras.source "{source}" is a recording, which is not copied. A robot wants "picamera:0".'
-        for source in recordings_of(plan.robot)
+        for source in recordings_in(plan.robot.cameras, plan.robot.folder)
     ]
     port = plan.robot.motors.port
     if port.startswith(("/dev/cu.", "/dev/tty.", "/dev/pts/")) or not (

@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator, MutableMapping
 from dataclasses import dataclass
 from itertools import count
-from os.path import isdir, isfile
 from pathlib import Path, PurePosixPath
 
 import tomlkit
@@ -47,13 +46,6 @@ def ring_files(ring: Ring, robot: Robot) -> RingFiles:
             moved[name] = place
     files[paths.RING] = _with_paths(ring, moved).encode() if moved else _as_saved(ring)
     return RingFiles(files, moved, places.get(robot.fleet.secret_file))
-
-
-def recordings_of(robot: Robot) -> list[str]:
-    """The camera sources that are a video file or a folder of images, rather than something live."""
-    sources = {camera.source: resolve(robot.folder, camera.source) for camera in robot.cameras}
-    # Unlike Path's own methods, these do not raise for a URL that is too long to be a file's name.
-    return [source for source, path in sources.items() if isfile(path) or isdir(path)]  # noqa: PTH112, PTH113
 
 
 def _as_saved(ring: Ring) -> bytes:

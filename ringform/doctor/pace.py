@@ -6,6 +6,7 @@ from statistics import median
 
 from firmware_bridge.motors import Feedback, Twist
 from onboard.cameras.picamera import CameraLost
+from onboard.cameras.sources import recordings_in
 from onboard.control.controller import Controller
 from onboard.control.freshness import MAX_AGE_S, STALL_S
 from onboard.control.messages import Wish
@@ -16,7 +17,6 @@ from onboard.loop import run_loop
 from onboard.ring.ring import Robot
 from onboard.tick import Tick
 from onboard.ticker import Ticker
-from ringform.card.ring_files import recordings_of
 from ringform.doctor.camera import FIRST_FRAME_S
 from ringform.doctor.finding import Finding, Result
 
@@ -67,7 +67,7 @@ def check_pace(robot: Robot, lenses: tuple[Lens, ...]) -> Finding:
     except (BadInput, CameraLost) as error:
         return Finding("loop", Result.FAIL, str(error))
     ticks = bench.ticks
-    if ticks and recordings_of(robot):
+    if ticks and recordings_in(robot.cameras, robot.folder):
         # A recording ends, which is no fault of the machine's.
         last = [sight.time_s for sight in ticks[-1].inputs.sights]
         ticks = [

@@ -100,6 +100,20 @@ def test_imagers_cloud_config_is_merged_line_for_line(ring, boot):
     assert not (boot / "firstrun.sh").exists()
 
 
+@pytest.mark.parametrize("last", ["reboot", "[shutdown, -r, now]", "sudo /sbin/poweroff", "exit 0"])
+@pytest.mark.parametrize("first", ["", "- echo reboot  # mine\n"])
+def test_our_hook_comes_before_a_command_that_ends_the_script(first, last):
+    head = f"#cloud-config\nuser: lab\nhostname: r-1\nruncmd:\n{first}"
+    assert cloud_init.with_hook(f"{head}- {last}\n", "r-1") == f"{head}- {HOOK}\n- {last}\n"
+
+
+def test_comments_stay_with_the_keys_below_them():
+    text = "#cloud-config\nrpi:\n  interfaces:\n    serial: true\n\n"
+    text += "# jobs\nruncmd:\n  - ls\n\n# me\nuser: lab\n"
+    merged = cloud_init.with_hook(text, "r-1")
+    assert f"hardware: true\n\n# jobs\nruncmd:\n  - ls\n  - {HOOK}\n\n# me\nuser: lab\n" in merged
+
+
 def test_a_stock_trixie_card_installs_without_waiting_for_the_new_user_dialog(ring, boot):
     assert "Ethernet" in card(ring, trixie(boot)).stderr
     text = (boot / "user-data").read_text()
