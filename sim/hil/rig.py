@@ -166,6 +166,8 @@ class Rig:
             journal.sample(time_s, self.poses)
             problems = {number: robot.far_end.problem() for number, robot in self.robots.items()}
             notes = [self._pace.shortfall(time_s), *(f"Robot {n}: {p}" for n, p in problems.items() if p)]
+            if not time_s:
+                notes.append("Nothing moved: the run was ended before every real robot had asked for frames.")
             record = grade(journal, self._origin, (*self._first, *self._snapshots()), (*filter(None, notes),))
             return dataclasses.replace(record, figures=record.figures | self._pace.figures(time_s))
 

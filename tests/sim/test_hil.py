@@ -20,6 +20,7 @@ from onboard.ring.load import load_ring
 from sim.avr.build import missing_tools
 from sim.hil.far_end import FarEnd
 from sim.hil.pace import Pace
+from sim.hil.rig import Rig
 from sim.hil.ring_copy import RingCopy
 from tests.helpers import RINGFORM, cli, make_ring, need, wait_until, write_ring
 
@@ -154,6 +155,14 @@ def test_falling_behind_or_missing_frames_is_reported(lag_s, rounds, kept):
 def test_hil_refuses_what_cannot_work(tmp_path, more, options, cause):
     result = cli("hil", write_ring(tmp_path, more=more), "--out", tmp_path / "out", *options)
     assert result.exit_code == 2 and cause in result.stderr
+
+
+def test_a_run_that_is_ended_while_it_waits_for_a_robot_says_so(tmp_path):
+    with closing(Rig(load_ring(write_ring(tmp_path)), [], tmp_path / "out", remote=[1])) as rig:
+        rig.interrupt()
+        rig.start()
+        rig.stop()
+        assert "before every real robot had asked for frames" in rig.record().verdict.notes[-1]
 
 
 def test_a_port_that_is_taken_is_named(tmp_path):
