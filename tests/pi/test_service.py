@@ -1,4 +1,4 @@
-"""The shipped unit, unchanged, under a real systemd."""
+"""The shipped unit under a real systemd."""
 
 import grp
 import os
@@ -70,6 +70,8 @@ class Pi:
         (units / "ringform.service.d/no-journal.conf").write_text(
             "[Service]\nStandardOutput=append:/run/out/service.log\n"
             "ExecStopPost=/bin/echo Ended by ${SERVICE_RESULT}\n"
+            # SIGABRT thaws the process for a moment, in which it may stop the wheels ahead of ExecStopPost.
+            "WatchdogSignal=SIGKILL\n"
         )
         for target in ("default", "basic"):
             (units / f"{target}.target").write_text("[Unit]\n")
