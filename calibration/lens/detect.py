@@ -1,10 +1,11 @@
 """Finding the board in one picture."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import cv2
 import numpy as np
+from numpy.typing import ArrayLike
 
 from calibration.board import Board
 from calibration.lens.patch import find_patch
@@ -15,6 +16,8 @@ from onboard.geometry import Floats
 
 # Larger pictures are searched shrunk: OpenCV's finders get slower and less sure as edges get softer.
 SEARCH_SIDE_PX = 1600
+# No board's squares fit in less, and OpenCV's finders raise an error.
+MIN_SIDE_PX = 32
 # A pose takes four corners; twice that leaves something to say about the lens.
 MIN_CORNERS = 8
 # In squares, the standard deviation of a view's corners across their longest direction. Two rows have 0.5.
@@ -29,6 +32,7 @@ LARGE_SQUARE_PX = 12
 DIM_WHITE = 128
 
 Corners = tuple[Floats, Floats]  # (N, 2) cells of the board, and their pixels
+Search = Callable[[Image], Corners | None]
 
 
 class BoardFinder:
@@ -36,53 +40,53 @@ class BoardFinder:
         """Without `thorough`, a picture with no board is given up quickly, as live capture needs."""
         self._board, self._thorough = board, thorough
         self._layouts = list(_layouts(board)) if board.is_charuco else []
-        # Part of a chessboard could be all of a smaller one, so it takes a whole one to bear out the counts.
+        # Part of a chessboard could be all of a smaller one, so one view must bear out both counts.
         self.is_confirmed = board.is_charuco
 
     def find(self, name: str, image: Image) -> View | None:
-        best: Corners | None = None
-        bright = _brightened(image)
-        for scale in self._scales(max(image.shape)):
-            method = cv2.INTER_AREA if scale < 1 else cv2.INTER_CUBIC
-            searched = np.asarray(
-                cv2.resize(bright, None, fx=scale, fy=scale, interpolation=method), np.uint8
-            )
-            found = self._charuco(searched) if self._layouts else self._chessboard(searched)
-            if found is not None and (best is None or len(found[0]) > len(best[0])):
-                best = found[0], (found[1] + 0.5) / scale - 0.5
-                if len(best[0]) >= MOST_CORNERS * math.prod(self._board.corners):
-                    break
-                if not self._layouts and _is_cut(best[1], image):
-                    break
-        if best is None:
+        bright, counts = _brightened(image), self._board.corners
+        found = None
+        for search, scale in self._searches(max(image.shape)):
+            other = _at_scale(search, scale, bright)
+            if other and not (found and len(found[0]) >= len(other[0])):
+                found = other
+            if found and len(found[0]) >= MOST_CORNERS * math.prod(counts):
+                break
+            if found and not self._layouts and _is_cut(found[1], image):
+                break
+        if found is None:
             return None
-        self.is_confirmed |= len(best[0]) == math.prod(self._board.corners)
-        cells, counts = best[0], self._board.corners
+        cells = found[0]
+        self.is_confirmed |= bool((np.rint(cells.max(axis=0)) + 1 == counts).all())
         may_be_turned = not self._layouts and bool(cells.max() < min(counts) < max(counts))
-        return View(
-            name, cells * self._board.square_m, refine_corners(image, self._board, *best), may_be_turned
-        )
+        pixels = refine_corners(image, self._board, *found)
+        return View(name, cells * self._board.square_m, pixels, may_be_turned)
 
-    def _scales(self, side_px: int) -> list[float]:
+    def _searches(self, side_px: int) -> list[tuple[Search, float]]:
+        """What to try, and at what scale. OpenCV's chessboard finders are slow to fail, so each runs once."""
         first = min(1.0, SEARCH_SIDE_PX / side_px)
-        if not self._thorough:
-            return [first]
         # Larger for small squares, smaller for blur and noise.
-        return [first] + [first * 2] * (first < 0.75 or side_px <= 800) + [first / 2] * (side_px >= 640)
+        scales = [first] + [first * 2] * (first < 0.75 or side_px <= 800) + [first / 2] * (side_px >= 640)
+        searches: list[tuple[Search, float]]
+        if self._layouts:
+            searches = [(self._charuco, scale) for scale in scales]
+        else:
+            patches = [(self._patch, scale) for scale in scales]
+            searches = [(self._by_squares, first), *patches, (self._by_sectors, first)]
+        return searches if self._thorough else searches[:1]
 
-    def _chessboard(self, image: Image) -> Corners | None:
-        if min(image.shape) < 32:
-            return None
-        across, down = self._board.corners
+    def _by_squares(self, image: Image) -> Corners | None:
         flags = cv2.CALIB_CB_ADAPTIVE_THRESH | cv2.CALIB_CB_NORMALIZE_IMAGE | cv2.CALIB_CB_FAST_CHECK
-        found, corners = cv2.findChessboardCorners(image, (across, down), flags=flags)
-        patch = self._patch(image) if self._thorough and not found else None
-        if self._thorough and not (found or (patch and self.is_confirmed)):
-            flags = cv2.CALIB_CB_NORMALIZE_IMAGE | cv2.CALIB_CB_EXHAUSTIVE
-            found, corners = cv2.findChessboardCornersSB(image, (across, down), flags=flags)
-        if not found:
-            return patch and (patch[0], _onto_saddles(image, patch[1]))
-        grid = _upright(np.asarray(corners, dtype=np.float64).reshape(down, across, 2))
+        found, corners = cv2.findChessboardCorners(image, self._board.corners, flags=flags)
+        return self._whole(image, corners) if found else None
+
+    def _by_sectors(self, image: Image) -> Corners | None:
+        flags = cv2.CALIB_CB_NORMALIZE_IMAGE | cv2.CALIB_CB_EXHAUSTIVE
+        found, corners = cv2.findChessboardCornersSB(image, self._board.corners, flags=flags)
+        return self._whole(image, corners) if found else None
+
+    def _whole(self, image: Image, corners: ArrayLike) -> Corners:
+        grid = _upright(np.asarray(corners, dtype=np.float64).reshape(*self._board.corners[::-1], 2))
         return self._board.points_m() / self._board.square_m, _onto_saddles(image, grid.reshape(-1, 2))
 
     def _patch(self, image: Image) -> Corners | None:
@@ -96,7 +100,7 @@ class BoardFinder:
         longer = int(counts[1] > counts[0])
         fitting = [way for way in (cells, turned) if (way < counts).all()]
         fitting.sort(key=lambda way: abs(np.corrcoef(way[:, longer], pixels[:, 0])[0, 1]))
-        return (fitting[-1], pixels) if fitting else None
+        return (fitting[-1], _onto_saddles(image, pixels)) if fitting else None
 
     def _charuco(self, image: Image) -> Corners | None:
         markers, marker_ids, _ = self._layouts[0][1].detectMarkers(image)
@@ -124,6 +128,14 @@ def _layouts(board: Board) -> Iterator[tuple[Floats, cv2.aruco.ArucoDetector, cv
             layout = turned.charuco(legacy)
             markers = cv2.aruco.ArucoDetector(layout.getDictionary(), reading)
             yield turned.points_m() / board.square_m, markers, cv2.aruco.CharucoDetector(layout)
+
+
+def _at_scale(search: Search, scale: float, image: Image) -> Corners | None:
+    if min(image.shape) * scale < MIN_SIDE_PX:
+        return None
+    method = cv2.INTER_AREA if scale < 1 else cv2.INTER_CUBIC
+    found = search(np.asarray(cv2.resize(image, None, fx=scale, fy=scale, interpolation=method), np.uint8))
+    return found and (found[0], (found[1] + 0.5) / scale - 0.5)
 
 
 def _is_cut(pixels: Floats, image: Image) -> bool:

@@ -120,7 +120,7 @@ def _hint(board: Board, samples: list[Image]) -> str:
         return (
             "Check the count of squares and the dictionary against the print, and that the markers are sharp."
         )
-    advice = "Count the inner corners, where four squares meet. One picture must show the whole board."
+    advice = "Count the inner corners, where four squares meet. Show the whole board at least once."
     cells = max((find_patch(image)[0] for image in samples), key=len)
     if len(cells) < MIN_CORNERS:
         return advice
@@ -128,7 +128,7 @@ def _hint(board: Board, samples: list[Image]) -> str:
     if [down, across] == sorted(board.corners):
         return advice
     seen = Board((across + 1, down + 1), board.square_m)
-    return f"{advice} If these do, try --board {seen.spec}."
+    return f"{advice} If these pictures do, try --board {seen.spec}."
 
 
 def _distinct(session: Session, apart_px: float) -> Session:
