@@ -6,10 +6,10 @@ from contextlib import ExitStack, closing
 from typing import NamedTuple
 
 from onboard.cameras.camera import Camera, Frame
-from onboard.cameras.sources import open_camera
+from onboard.cameras.sources import is_device, open_camera
 from onboard.errors import BadInput
 from onboard.lens.match import fit_lens
-from onboard.lens.model import Lens
+from onboard.lens.model import Lens, Sensor
 from onboard.ring.ring import Robot
 from onboard.tick import Tick
 from onboard.vision.pipeline import Pipeline
@@ -100,7 +100,8 @@ class _Eye(threading.Thread):
 
     def _refuse_a_wrong_lens(self, frame: Frame) -> None:
         """Only at the first frame. Later, a wrong size is a fault that may pass; the pipeline names it."""
+        sensor = Sensor() if is_device(self._robot.cameras[self._index].source) else None
         try:
-            fit_lens(self._lens, (frame.image.shape[1], frame.image.shape[0]))
+            fit_lens(self._lens, (frame.image.shape[1], frame.image.shape[0]), sensor)
         except BadInput as error:
             raise BadInput(f"robot {self._robot.number}, camera {self._index + 1}: {error}") from error

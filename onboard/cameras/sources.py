@@ -38,11 +38,17 @@ def open_camera(settings: CameraSettings, folder: Path, lens: Lens | None) -> Ca
     if "://" in source:
         raise BadInput(f'cameras.source "{without_password(source)}" is not a known kind of URL. {_CHOICES}')
     path = resolve(folder, source)
-    if source.startswith("/dev/") and not (source.startswith("/dev/shm/") or path.is_dir() or path.is_file()):
+    if is_device(source):
         return LiveCamera(V4l2Stream(source, lens.size if lens else None, settings.rate_hz))
     if not path.exists():
         raise BadInput(f'cameras.source "{source}": {path} does not exist. {_CHOICES}')
     return Recording(path, settings.rate_hz)
+
+
+def is_device(source: str) -> bool:
+    """Whether `source` names a V4L2 camera, present or not."""
+    path = Path(source.strip())
+    return bool(re.match(r"\s*/dev/(?!shm/)", source)) and not (path.is_dir() or path.is_file())
 
 
 def recordings_in(cameras: Iterable[CameraSettings], folder: Path) -> list[str]:

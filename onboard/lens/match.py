@@ -15,7 +15,10 @@ AGAIN = "or calibrate again with `ringform calibrate lens`"
 
 @lru_cache(maxsize=32)
 def fit_lens(lens: Lens, size: tuple[int, int], sensor: Sensor | None = None) -> Lens:
-    """The lens for frames of `size` from `sensor`. Only the same picture at another scale is accepted."""
+    """The lens for frames of `size`. Only the same picture at another scale is accepted.
+
+    `sensor` is what is known of a camera on this machine, which may be nothing; None for a file or stream.
+    """
     then, now = lens.sensor or Sensor(), sensor or Sensor()
     _check_sensor(then, now)
     if size == lens.size:
@@ -23,6 +26,11 @@ def fit_lens(lens: Lens, size: tuple[int, int], sensor: Sensor | None = None) ->
     (width, height), (old_width, old_height) = size, lens.size
     if not (then.crop and now.crop):
         sizes = f"the frames are {width}x{height}, but the lens is for {old_width}x{old_height}"
+        if sensor is not None:
+            raise BadInput(
+                f"{sizes}. A camera may crop in another mode, so the lens cannot be rescaled. "
+                f"Use a lens for {width}x{height}, {AGAIN}."
+            )
         if width * old_height != height * old_width:
             raise BadInput(
                 f"{sizes}, another shape, so it cannot be rescaled. "

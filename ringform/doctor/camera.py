@@ -10,7 +10,7 @@ from onboard.cameras.camera import Camera, Image
 from onboard.cameras.picamera import CameraLost
 from onboard.cameras.picamera_modes import is_index
 from onboard.cameras.settings import NominalLens
-from onboard.cameras.sources import open_camera
+from onboard.cameras.sources import is_device, open_camera
 from onboard.cameras.urls import without_password
 from onboard.errors import BadInput
 from onboard.lens.match import fit_lens
@@ -51,7 +51,7 @@ def check_camera(robot: Robot, index: int, lens: Lens) -> Iterator[Finding]:
     else:
         yield Finding("camera", Result.OK, described)
     try:
-        fitted = fit_lens(lens, size, sensor)
+        fitted = fit_lens(lens, size, Sensor() if is_device(settings.source) else sensor)
     except BadInput as error:
         yield Finding("lens", Result.FAIL, str(error))
         yield from _skipped("needs a lens that fits.", "tags", "exposure")

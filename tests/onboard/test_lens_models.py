@@ -137,6 +137,7 @@ def test_the_same_crop_may_come_from_another_mode_in_another_shape():
     ("size", "sensor", "named"),
     [
         ((640, 360), None, "640x360"),
+        ((320, 240), Sensor(), "may crop"),
         ((640, 480), Sensor(model="imx219"), "imx219"),
         ((640, 480), Sensor(crop=(768, 432, 3072, 1728)), "crop"),
         ((640, 480), Sensor(mode=(1536, 864)), "1536x864"),
