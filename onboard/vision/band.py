@@ -38,8 +38,9 @@ _SQUARE = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) / 2
 
 @dataclass(frozen=True)
 class Band:
-    near: tuple[Window, ...]  # for tags of 72 px and more
-    bent: tuple[Window, ...]  # for those so near that the lens bends them
+    bent: tuple[Window, ...]  # for tags so near that the lens bends them
+    nearest: tuple[Window, ...]  # for those of 144 px and more
+    near: tuple[Window, ...]  # 72 to 144 px
     middle: tuple[Window, ...]  # 36 to 72 px
     far: tuple[Window, ...]  # 21 to 36 px
     farthest: tuple[Window, ...]  # under 21 px
@@ -93,11 +94,9 @@ def _band(
         tiles.append(_tiles(starts, ends, lens.size, decimate))
 
     whole = corners[((pixels > 0) & (pixels < lens.size)).all(axis=(3, 4))]
-    near = tuple(tile for scale in tiles[3:] for tile in scale)
+    farthest, far, middle, near, large, largest_tiles = map(tuple, tiles)
     bent = tuple(views_over(lens, whole[bow(lens, whole) > MAX_BOW]))
-    return Band(
-        near, bent, tuple(tiles[2]), tuple(tiles[1]), tuple(tiles[0]), smallest_m * lens.fx / SCALES[1][1]
-    )
+    return Band(bent, large + largest_tiles, near, middle, far, farthest, smallest_m * lens.fx / SCALES[1][1])
 
 
 def _lay_out(lens: Lens, mount: Mount, rises: tuple[float, float], largest: float) -> Floats:

@@ -30,9 +30,10 @@ REACH_CELLS = 0.75
 REACH_PX = (1.5, 4.0)
 # An edge found farther out than this share of the reach was cut short by it, so it is sought again.
 SETTLED = 0.3
-MAX_PASSES = 3
-# A corner that ends up this far from the detector's has caught on something else. The detector's is kept.
-MAX_MOVE_CELLS = 0.6
+MAX_PASSES = 5
+# The detector can take the outside of the white border for the square, a cell away. A corner that ends up
+# farther than this from the detector's has caught on something else, and the detector's is kept.
+MAX_MOVE_CELLS = 1.3
 
 # Edge n runs from corner n to the next. Outward from it is the way in which the edge before it runs.
 _FORWARD = np.roll(np.eye(4), 1, axis=1) - np.eye(4)
@@ -55,6 +56,7 @@ def _rates(points: Floats, directions: Floats) -> Floats:
 
 _POINTS = SQUARE[:, None] + _ALONG[:, None] * (_FORWARD @ SQUARE)[:, None]
 _TO_EDGES = np.concatenate([from_nodes(_POINTS), _rates(_POINTS, (_OUTWARD @ SQUARE)[:, None])])
+_TO_CODE = from_nodes((np.mgrid[1:7, 1:7].T + 0.5) / 8)
 _TO_MOVES = _rates(SQUARE.repeat(2, axis=0), _MOVES @ SQUARE)
 
 
@@ -113,7 +115,10 @@ def _pass(image: Image, lens: Lens, detector: Detector, corners: Floats) -> Outl
     to_white = reaches_px / (widths_px if detector.dark_inside else -widths_px)  # outward, in sides
 
     places = points + outward * (to_white * _ACROSS)[:, :, None]
-    greys = sample(image, places.view(np.float32).reshape(4 * count, -1, 2))
+    greys = sample(image, places.view(np.float32).reshape(count, -1, 2))
+    # Nothing counts as lighter than the code's own white, or a bright surround would make a second edge.
+    whites = sample(image, (_TO_CODE @ nodes_px).astype(np.float32)).max(axis=1, keepdims=True)
+    greys = np.minimum(greys, whites)
     # Squared, so that noise and the tails of other edges count for little.
     slopes = np.maximum(greys.reshape(-1, len(_ACROSS)) @ _SLOPES, 1e-3)
     sums = _POWERS @ ((slopes * slopes) @ _MOMENTS).reshape(count, 4, -1, 2)

@@ -17,7 +17,7 @@ FARTHEST_S = (6.0, 1.0)
 ELSEWHERE_S = (3.0, 1.0)
 # Neighbors stand within about this range. Where their tags are then tiny, the farthest counts as far.
 USUAL_RANGE_M = 2.0
-# Frames larger than this take longer over all but the near tags, in proportion, to cost little more.
+# Frames larger than this take longer over all but the nearest tags, to cost little more.
 USUAL_PIXELS = 1280 * 720
 
 # Outside the band the frame is searched twice: in tiles for tags up to the overlap, and whole for the rest.
@@ -47,7 +47,7 @@ class Rota:
 class Search:
     def __init__(self, band: Band, size: tuple[int, int]) -> None:
         width, height = size
-        self.near = (*band.middle, *band.near)
+        self.near = (*band.middle, *band.near, *band.nearest)
         self.glance = (Crop(0, 0, width, height, _TILE_DECIMATE, sifted=True),)
         # What is left after `near`, cheapest and likeliest first.
         self.deeper = ((*band.far, *band.bent), band.farthest, (Crop(0, 0, width, height, 2),))
@@ -61,7 +61,8 @@ class Search:
         farthest_s = (FARTHEST_S[0] * larger, FARTHEST_S[1] * larger)
         # The phases keep the slow parts from falling on one frame.
         self._rotas = (
-            Rota(band.near, NEAR_S, 0.0),
+            Rota(band.nearest, NEAR_S, 0.35),
+            Rota(band.near, (NEAR_S[0] * math.sqrt(larger), NEAR_S[1]), 0.7),
             Rota(band.middle, (NEAR_S[0] * larger, NEAR_S[1]), 0.0),
             Rota(band.bent, (BENT_S[0] * larger, BENT_S[1]), 0.07),
             Rota(band.far, (FAR_S[0] * larger, FAR_S[1]), 0.03),

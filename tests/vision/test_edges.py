@@ -23,3 +23,15 @@ def test_rough_corners_are_brought_to_the_true_ones(range_m, bearing_deg, yaw_de
     (tag,) = measure_tags(scene.frame(faces), lens, detector_for("tag36h11"), [rough])
     assert tag.corners_px == pytest.approx(truth, abs=0.12)
     assert lens.pixels(tag.rays) == pytest.approx(tag.corners_px, abs=0.03)
+
+
+def test_a_bright_surround_is_not_taken_for_the_edge():
+    scene, lens = Scene(greys=(90, 150)), Lens.nominal(NominalLens())
+    scene.backdrop = np.full_like(scene.backdrop, 250)
+    faces = tower(1, 1.0, 0, 180)
+    truth = scene.pixels(
+        [[0.9375, y, z] for y, z in ((0.05, 0.17), (-0.05, 0.17), (-0.05, 0.27), (0.05, 0.27))]
+    )
+    rough = Detection.at(0, (truth + np.array([[-5, 0], [0, 0], [0, 0], [-2, 0]])).tolist())
+    (tag,) = measure_tags(scene.frame(faces), lens, detector_for("tag36h11"), [rough])
+    assert tag.corners_px == pytest.approx(truth, abs=0.25)
