@@ -17,7 +17,7 @@ from onboard.control.messages import Command, Inputs, Neighbor, State, Wish
 from onboard.control.odometry import Odometry
 from onboard.control.ramp import Ramp
 from onboard.control.scene import Scene
-from onboard.control.seeking import Search, Seeker
+from onboard.control.seeking import STEP_MPS, Search, Seeker
 from onboard.control.settling import WAKE_RAD, Settling, unclosed_rad
 from onboard.control.states import TABLE, Cause, May
 from onboard.control.steering import Steering, turn_rate_radps
@@ -150,7 +150,8 @@ class Controller:
         memory.age_s += (age_s - memory.age_s) * min(1.0, dt_s / AGE_FILTER_S) if memory.age_s else age_s
         if news:
             memory.towers.update(news, memory.odometry, now_s, self._numbers)
-        memory.lookout.update(now_s, memory.odometry.heading_rad, memory.towers)
+        expected = len(self._numbers) - 1 if self._steering.sides_cross else 0
+        memory.lookout.update(now_s, memory.odometry.heading_rad, memory.towers, expected)
         return dt_s
 
     def _blindness(self, inputs: Inputs) -> Intent | None:
@@ -203,10 +204,15 @@ class Controller:
             if abs(settling.error_rad) > unclosed_rad(steering.target_rad):
                 return Intent(Cause.UNCLOSED)
             return Intent(Cause.NEAR_ANGLE if abs(settling.closure_rad) > WAKE_RAD else Cause.AT_ANGLE)
+        turn_radps = turn_rate_radps(turn_rad, scene.delay_s)
+        if memory.lookout.back_m:
+            velocity = steering.drivable(cmath.rect(-STEP_MPS, cmath.phase(corner.p + corner.q)), turn_rad)
+            memory.lookout.backed(abs(velocity) * dt_s)
+            return Intent(Cause.BACKING, 0, "", velocity, turn_radps)
         velocity = 0j
         if not settling.resting:
             velocity = steering.velocity(corner, turn_rad, scene.delay_s, settling.absorbed_rad())
-        return Intent(Cause.OFF_ANGLE, 0, "", velocity, turn_rate_radps(turn_rad, scene.delay_s))
+        return Intent(Cause.OFF_ANGLE, 0, "", velocity, turn_radps)
 
     def _look_first(self, intent: Intent, scene: Scene) -> Intent:
         """Swaps a move for a look round, if the guards know too little of the blind side."""

@@ -38,6 +38,7 @@ class Cause(Enum):
     UNCLOSED = "unclosed"
     AT_ANGLE = "at angle"
     NEAR_ANGLE = "near angle"
+    BACKING = "backing"
     TOO_CLOSE = "too close"
     TOO_FAR = "too far"
     OFF_ANGLE = "off angle"
@@ -92,6 +93,7 @@ TABLE = {
                                                           f"if the whole ring has shrunk, {_CHECK}."),
     Cause.TOO_FAR:        Row(State.BLOCKED,   May.TURN,  "Any farther and robot {who} would be lost. Bring the robots "
                                                           f"closer; if the whole ring has grown, {_CHECK}."),
+    Cause.BACKING:        Row(State.GATHERING, May.DRIVE, "Backing away, in case a robot is too near to be read."),
     Cause.OFF_ANGLE:      Row(State.FORMING,   May.DRIVE, "Driving to its angle of {target:.4g} degrees."),
 }
 # fmt: on

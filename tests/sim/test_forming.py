@@ -217,3 +217,10 @@ def test_robots_that_start_on_each_others_blind_side_do_not_close_in():
     start = [[0.28, -0.2, 88], [0.05, 1.0, -60], [0.63, -0.06, 124], [-0.3, 0.55, 5], [0.6, 0.9, -140]]
     record = run("star", formation={"law": "signed"}, sim={"start": start, "duration_s": 25})
     assert record.figures["closest_gap_m"] > 0.1
+
+
+def test_tips_of_a_star_that_start_too_near_to_read_each_other_back_away_first():
+    record = run("star", 125, formation={"law": "signed"}, sim={"scatter": 0.2, "headings": "random"})
+    assert any("too near to be read" in change.reason for change in record.changes)
+    assert 0.05 < record.figures["closest_gap_m"] < 0.07
+    assert_formed(record)
