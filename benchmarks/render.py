@@ -8,17 +8,17 @@ import time
 from pathlib import Path
 
 import cv2
-from pupil_apriltags import Detector
 
 from onboard.lens.load import lenses_of
 from onboard.ring.load import parse_ring
+from onboard.vision.detector import StockDetector
 from ringform.template import ring_template
 from sim.body import build_body
 from sim.render.renderer import Renderer
 from sim.starts import start_poses
 
 FRAMES, BATCH = 120, 20
-DETECTOR = Detector()
+DETECTOR = StockDetector()
 
 
 def main():

@@ -113,7 +113,7 @@ class Controller:
             memory.lookout.began_s = None
         elif memory.lookout.began_s is not None:
             intent, memory.search = Intent(Cause.LOOKING_ROUND, turn_radps=self._seeker.sweep_radps), None
-        elif corner:
+        elif corner and not (memory.search and memory.search.committed):
             intent, memory.search = self._form(corner, scene, dt_s), None
             memory.steady_until_s = inputs.now_s + FLICKER_S
         else:

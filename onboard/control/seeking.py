@@ -56,6 +56,11 @@ class Search(Struct):
     failures: int = 0
     sidesteps: int = 0
 
+    @property
+    def committed(self) -> bool:
+        """Turning moves an off-centre camera, which can show a hidden neighbor only until it turns back."""
+        return self.cause in (Cause.TURNING_ASIDE, Cause.STEPPING_ASIDE)
+
 
 class Seeker:
     def __init__(self, robot: Robot, steering: Steering) -> None:

@@ -1,10 +1,10 @@
 import cv2
 import numpy as np
 import pytest
-from pupil_apriltags import Detector
 
 from onboard.ring.tables import FAMILY_IDS
 from onboard.tag_images import square_cells, tag_image, total_cells
+from onboard.vision.detector import StockDetector
 
 CELL_PX = 8
 # Kept for the life of the process, because the library's destructor uses freed memory.
@@ -13,7 +13,7 @@ DETECTORS = []
 
 @pytest.mark.parametrize("family", FAMILY_IDS)
 def test_the_stock_detector_reads_each_tag_upright_and_without_correction(family):
-    DETECTORS.append(Detector(family, quad_decimate=1))
+    DETECTORS.append(StockDetector(family, quad_decimate=1))
     for tag_id in np.linspace(0, FAMILY_IDS[family] - 1, 12).astype(int):
         cells = np.pad(tag_image(family, tag_id), 3, constant_values=255)
         (found,) = DETECTORS[-1].detect(cv2.resize(cells, None, fx=CELL_PX, fy=CELL_PX, interpolation=0))

@@ -224,3 +224,9 @@ def test_tips_of_a_star_that_start_too_near_to_read_each_other_back_away_first()
     assert any("too near to be read" in change.reason for change in record.changes)
     assert 0.05 < record.figures["closest_gap_m"] < 0.07
     assert_formed(record)
+
+
+def test_a_sidestep_is_finished_although_turning_shows_the_hidden_neighbor():
+    record = run("star", 46, sim={"focal_error": 0.003})
+    assert_formed(record, 0.5)
+    assert record.times_s[-1] < 120

@@ -5,7 +5,6 @@ from concurrent.futures import ThreadPoolExecutor
 import cv2
 import numpy as np
 import pytest
-from pupil_apriltags import Detector
 from scipy.spatial.transform import Rotation
 
 from onboard.cameras.settings import CameraSettings
@@ -13,11 +12,12 @@ from onboard.geometry import Mount
 from onboard.lens.model import Lens
 from onboard.ring.tables import Tags
 from onboard.tag_images import tag_image
+from onboard.vision.detector import StockDetector
 from sim.body import Body
 from sim.render.renderer import Renderer
 from sim.render.view import View
 
-DETECTOR = Detector(quad_decimate=1)
+DETECTOR = StockDetector(quad_decimate=1)
 PINHOLE = Lens("pinhole", (641, 481), 420, 424, 325.3, 236.1, (-0.25, 0.08, 0.001, -0.002, 0.0))
 FISHEYE = Lens("fisheye", (800, 600), 330, 331, 402.2, 296.7, (0.03, -0.01, 0.002, 0.0))
 UPWARD = Lens("fisheye", (1000, 1000), 1000 / np.radians(220), 1000 / np.radians(220), 499.5, 499.5)
