@@ -48,7 +48,7 @@ def test_the_commands_work_in_an_empty_folder(page, tmp_path):
     result = subprocess.run(
         ["bash", "-exc", script],
         cwd=tmp_path,
-        env=os.environ | {"PATH": path},
+        env=os.environ | {"PATH": path, "PYTHONPATH": str(ROOT)},
         capture_output=True,
         text=True,
     )
