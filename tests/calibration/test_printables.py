@@ -90,7 +90,7 @@ def test_opencv_finds_every_corner_of_a_charuco_board(tmp_path, across, down, sq
     ((image, _),) = printed(tmp_path, "board", f"charuco:{across}x{down}:{square}:{marker}:4X4_1000")
     dictionary = cv2.aruco.getPredefinedDictionary(cv2.aruco.DICT_4X4_1000)
     board = cv2.aruco.CharucoBoard((across, down), square, marker, dictionary)
-    corners, ids, _, _ = cv2.aruco.CharucoStockDetector(board).detectBoard(image)
+    corners, ids, _, _ = cv2.aruco.CharucoDetector(board).detectBoard(image)
     assert ids.size == (across - 1) * (down - 1)
     first_row = corners.reshape(-1, 2)[np.argsort(ids.ravel())][: across - 1] / PX_PER_MM
     assert np.linalg.norm(first_row[-1] - first_row[0]) == pytest.approx((across - 2) * square, abs=0.3)
