@@ -41,7 +41,10 @@ def command(ring_path: Path | None, number: int | None, log_dir: Path | None, as
         ring_path = on_card if on_card.exists() else Path(paths.RING)
     elif not ring_path.is_file():
         read_text(ring_path, "ring file")  # a mistyped path is bad input, not a fault of the robot
-    number = (card_robot(root) or 1) if number is None else number
+    if number is None:
+        number = card_robot(root) or 1
+    else:
+        _refuse_unknown_robot(ring_path, number)
     findings = []
     for finding in examine(ring_path, number, log_dir or Path(paths.LOG_DIR), root):
         findings.append(finding)
@@ -53,6 +56,17 @@ def command(ring_path: Path | None, number: int | None, log_dir: Path | None, as
     else:
         click.echo(f"\nFailed: {', '.join(failed)}." if failed else "\nNo check failed.")
     raise SystemExit(1 if failed else 0)
+
+
+def _refuse_unknown_robot(ring_path: Path, number: int) -> None:
+    from onboard.errors import BadInput
+    from onboard.ring.load import load_ring
+
+    try:
+        ring = load_ring(ring_path)
+    except BadInput:
+        return  # a bad ring file is one of the findings
+    ring.robot(number)
 
 
 def _show(result: str, check: str, message: str) -> None:

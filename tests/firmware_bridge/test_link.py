@@ -87,14 +87,15 @@ def test_closing_stops_a_board_that_would_never_time_out(protocol, keep):
     assert link.feedback().problem
 
 
-def test_a_hundred_replugs_leak_nothing_and_replay_nothing(tmp_path, keep):
+@pytest.mark.parametrize("replugs", [10, pytest.param(100, marks=pytest.mark.slow)])
+def test_replugs_leak_nothing_and_replay_nothing(replugs, tmp_path, keep):
     def in_use():
         return psutil.Process().num_fds(), threading.active_count()
 
     before = in_use()
     link = keep(open_motors(DIFFERENTIAL, settings("waveshare", tmp_path / "port")))
     plugged = set()
-    for _ in range(100):
+    for _ in range(replugs):
         board = watched("waveshare")
         link.drive(Twist(0.1))  # still young when the port returns
         with closing(Terminal(board, tmp_path / "port")):

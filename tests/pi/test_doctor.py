@@ -207,6 +207,11 @@ def test_a_bad_ring_file_fails_but_the_machine_is_still_checked(tmp_path, comman
     assert cli("doctor", tmp_path / "typo.toml").exit_code == 2
 
 
+def test_a_robot_that_is_not_in_the_ring_is_bad_input(tmp_path, commands):
+    result = cli("doctor", write_ring(tmp_path, (90, 90, 90, 90)), "--robot", "9")
+    assert (result.exit_code, result.stdout, "no robot 9" in result.stderr) == (2, "", True)
+
+
 def test_a_running_service_is_not_disturbed(tmp_path, monkeypatch, commands):
     install(monkeypatch, device := Device())
     commands["ringform.service"] = "active\n"
